@@ -1,0 +1,60 @@
+"""Smallest enclosing and largest inscribed balls: batched, certified and differentiable."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line can answer --help without importing JAX.
+_HOMES = {
+    "AffineHull": "result",
+    "Ball": "result",
+    "Status": "result",
+    "affine_hull": "inscribed.api",
+    "max_inscribed_ball": "inscribed.api",
+    "min_enclosing_ball": "enclosing.api",
+    "pad": "arrays.padding",
+    "plot": "plotting",
+    "shard": "arrays.sharding",
+    "soft_enclosing_radius": "enclosing.api",
+    "soft_inscribed_radius": "inscribed.api",
+}
+_MODULES = ("io", "paper", "streaming")
+
+__all__ = [
+    "AffineHull",
+    "Ball",
+    "Status",
+    "affine_hull",
+    "io",
+    "max_inscribed_ball",
+    "min_enclosing_ball",
+    "pad",
+    "paper",
+    "plot",
+    "shard",
+    "soft_enclosing_radius",
+    "soft_inscribed_radius",
+    "streaming",
+]
+
+if TYPE_CHECKING:
+    from jaxgeom import io, paper, streaming
+    from jaxgeom.arrays.padding import pad
+    from jaxgeom.arrays.sharding import shard
+    from jaxgeom.enclosing.api import min_enclosing_ball, soft_enclosing_radius
+    from jaxgeom.inscribed.api import affine_hull, max_inscribed_ball, soft_inscribed_radius
+    from jaxgeom.plotting import plot
+    from jaxgeom.result import AffineHull, Ball, Status
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return importlib.import_module(f"jaxgeom.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'jaxgeom' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"jaxgeom.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,5 @@
+import sys
+
+from jaxgeom.cli import main
+
+sys.exit(main())

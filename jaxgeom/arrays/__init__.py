@@ -1,0 +1,1 @@
+"""Checking, dtypes, padding, batching and devices."""

@@ -1,0 +1,91 @@
+"""From a function of one problem to one of a broadcast batch."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from jaxgeom.numerics.matrices import Sparse
+from jaxgeom.numerics.platforms import map_problems
+
+
+def _leading(leaf: Array, rank: int) -> tuple[int, ...]:
+    return leaf.shape[: leaf.ndim - rank]
+
+
+def _flat(leaf: Array, rank: int, batch: tuple[int, ...]) -> Array:
+    """Merges the batch axes into one. An array that all problems share is not copied."""
+    core = leaf.shape[leaf.ndim - rank :]
+    if math.prod(_leading(leaf, rank)) == 1:
+        return leaf.reshape(1, *core)
+    return jnp.broadcast_to(leaf, batch + core).reshape(math.prod(batch), *core)
+
+
+def over_batch(run: Callable[[Any, int], Any], args: Any, ranks: Any) -> Any:
+    """Calls `run(args, count)` with one batch axis, `count` long or 1 where shared."""
+    leaves, tree = jax.tree.flatten(args)
+    ranks = jax.tree.leaves(jax.tree.map(_like, ranks, args))
+    batch = jnp.broadcast_shapes(*map(_leading, leaves, ranks))
+    flat = [_flat(leaf, rank, batch) for leaf, rank in zip(leaves, ranks, strict=True)]
+    result = run(tree.unflatten(flat), math.prod(batch))
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
+
+
+def _like(rank: int, subtree: Any) -> Any:
+    return jax.tree.map(lambda _: 1 if isinstance(subtree, Sparse) else rank, subtree)
+
+
+def solve_each(
+    solve: Callable[[Any], Any],
+    args: Any,
+    ranks: Any,
+    kernel: bool = False,
+    platform: str | None = None,
+) -> Any:
+    """Applies `solve` to each problem of a batch. Not differentiable.
+
+    An enclosing `vmap` only lengthens the batch, so it runs as fast as a batched call.
+
+    Args:
+      solve: a function of one problem, which closes over no traced value.
+      args: a tree of arrays, whose leading axes broadcast.
+      ranks: a prefix of that tree: how many trailing axes belong to one problem.
+      kernel: whether `solve` keeps to what `platforms.one_kernel` accepts.
+      platform: where the program will run, if that is known.
+    """
+
+    def run(args: Any, count: int) -> Any:
+        if count == 0:
+            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), args)
+            shapes = jax.eval_shape(solve, one)
+            return jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), shapes)
+
+        @custom_vmap
+        def mapped(args: Any) -> Any:
+            return map_problems(solve, args, count, kernel, platform)
+
+        @mapped.def_vmap
+        def merge(size: int, _: Any, wider: Any) -> tuple[Any, Any]:
+            result = over_batch(run, wider, core_ranks)
+            return result, jax.tree.map(lambda _: True, result)
+
+        core_ranks = jax.tree.map(lambda leaf: leaf.ndim - 1, args)
+        return mapped(args)
+
+    solve = jax.jit(solve)
+    return over_batch(run, args, ranks)
+
+
+def vectorize(function: Callable[[Any], Any], args: Any, ranks: Any) -> Any:
+    """The same by `vmap`, for differentiable functions without loops."""
+
+    def run(args: Any, count: int) -> Any:
+        axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, args)
+        args = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, args)
+        return jax.vmap(function, in_axes=(axes,), axis_size=count)(args)
+
+    return over_batch(run, args, ranks)

@@ -1,0 +1,136 @@
+"""The options that both problems share: their checks and their defaults."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+METHODS = ("auto", "exact", "accelerated", "saddle")
+_FIRST_ORDER_RTOL = {"accelerated": 1e-3, "saddle": 1e-2}
+_FIRST_ORDER_STEPS = {"accelerated": 50_000, "saddle": 500_000}
+_MOST_STEPS = 2**30
+
+
+class Start(NamedTuple):
+    center: Array
+    weights: Array
+
+
+class Options(NamedTuple):
+    """Values that may change without a new compilation. None stands for the default."""
+
+    rtol: Any = None
+    max_steps: Any = None
+    key: Any = None
+    smoothing: Any = None
+    aspect_ratio: Any = None
+    start: Any = None
+
+
+class Settings(NamedTuple):
+    """Choices that shape the compiled program."""
+
+    method: str
+    platform: str | None = None  # None until the program is lowered
+    relative: bool = False
+    canonical: bool = False
+    partitioned: bool = False  # the rows are split over devices
+
+
+RANKS = Options(0, 0, 0, 0, 0, 1)
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}; got {method!r}")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
+
+
+def check_number(
+    name: str,
+    value: Any,
+    low: float,
+    high: float = math.inf,
+    *,
+    strict: bool = False,
+    integer: bool = False,
+) -> Any:
+    """Checks a scalar against `low <= value < high`. Of a traced one only the type is known."""
+    what = "an integer" if integer else "a number"
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        kinds = (jnp.integer,) if integer else (jnp.integer, jnp.floating)
+        right = value.ndim == 0 and any(jnp.issubdtype(value.dtype, kind) for kind in kinds)
+    else:
+        right = isinstance(value, numbers.Integral if integer else numbers.Real)
+    if not right or isinstance(value, bool):
+        raise TypeError(f"{name} must be {what}; got {value!r}")
+    if isinstance(value, jax.core.Tracer):
+        return value
+    value = int(value) if integer else float(value)
+    if not ((low < value if strict else low <= value) and value < high):
+        limits = f"{'above' if strict else 'at least'} {low:g}"
+        limits += " and finite" if high == math.inf else f" and below {high:g}"
+        raise ValueError(f"{name} must be {limits}; got {value!r}")
+    return value
+
+
+def check_key(key: Any) -> Array:
+    """A typed key, from a typed or a raw one."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
+            return key  # type: ignore[return-value]
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}")
+
+
+def checked(options: Options) -> Options:
+    rtol, max_steps, key, smoothing, aspect_ratio, start = options
+    if rtol is not None:
+        rtol = check_number("rtol", rtol, 0)
+    if max_steps is not None:
+        max_steps = check_number("max_steps", max_steps, 0, integer=True)
+        max_steps = min(max_steps, _MOST_STEPS) if isinstance(max_steps, int) else max_steps
+    if key is not None:
+        key = check_key(key)
+    if smoothing is not None:
+        smoothing = check_number("smoothing", smoothing, 0, strict=True)
+    if aspect_ratio is not None:
+        aspect_ratio = check_number("aspect_ratio", aspect_ratio, 1)
+    if start is not None:
+        if not (hasattr(start, "center") and hasattr(start, "weights")):
+            raise TypeError(
+                f"start must be the Ball of an earlier call; got {type(start).__name__}"
+            )
+        start = Start(start.center, start.weights)
+    return Options(rtol, max_steps, key, smoothing, aspect_ratio, start)
+
+
+def default_rtol(method: str, dtype: Any) -> float:
+    return _FIRST_ORDER_RTOL.get(method, 1e-10 if dtype == np.float64 else 1e-5)
+
+
+def with_defaults(options: Options, method: str, shape: tuple[int, ...], dtype: Any) -> Options:
+    """Fills in what is missing and gives every number its dtype, for one problem of `shape`."""
+    rtol, max_steps, key, smoothing, aspect_ratio, start = options
+    if rtol is None:
+        rtol = default_rtol(method, dtype)
+    if max_steps is None:
+        max_steps = _FIRST_ORDER_STEPS.get(method, 1000 + 200 * min(shape[0], shape[1] + 1))
+    if key is None and method == "saddle":
+        key = jax.random.key(0)
+    rtol, smoothing, aspect_ratio = (
+        None if value is None else jnp.asarray(value).astype(dtype)
+        for value in (rtol, smoothing, aspect_ratio)
+    )
+    max_steps = jnp.asarray(max_steps).astype(jnp.int32)
+    return Options(rtol, max_steps, key, smoothing, aspect_ratio, start)

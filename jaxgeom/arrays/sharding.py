@@ -1,0 +1,148 @@
+"""Solving on several devices, which may belong to several processes."""
+
+import contextvars
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxgeom.arrays import options as option_types
+from jaxgeom.arrays.batching import over_batch
+from jaxgeom.arrays.options import Options, Settings, Start
+from jaxgeom.arrays.padding import resized
+from jaxgeom.numerics.active_set import working_set_size
+from jaxgeom.numerics.matrices import Sparse
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+class Layout(NamedTuple):
+    mesh: Mesh
+    split: str
+
+
+LAYOUT: contextvars.ContextVar[Layout | None] = contextvars.ContextVar("layout", default=None)
+
+
+def shard(
+    solver: Callable[Arguments, Result], mesh: Mesh, split: str = "batch"
+) -> Callable[Arguments, Result]:
+    """Spreads a solver over all devices of a mesh. Sizes need not divide evenly.
+
+    Args:
+      solver: `min_enclosing_ball` or `max_inscribed_ball`, or a `functools.partial` of one.
+      mesh: the devices. All its axes are used together.
+      split: `"batch"` gives each device its own problems, and nothing is exchanged.
+        `"rows"` gives each device a part of the points or rows of one problem.
+
+    Returns:
+      A function with the arguments and the result of `solver`.
+    """
+    if not callable(solver):
+        raise TypeError(f"solver must be a function such as min_enclosing_ball; got {solver!r}")
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh; got {type(mesh).__name__}")
+    if split not in ("batch", "rows"):
+        raise ValueError(f"split must be 'batch' or 'rows'; got {split!r}")
+
+    @functools.wraps(solver)
+    def sharded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        token = LAYOUT.set(Layout(mesh, split))
+        try:
+            return solver(*args, **kwargs)
+        finally:
+            LAYOUT.reset(token)
+
+    return sharded
+
+
+def _by_batch(solve: Callable[[Any], Any], args: Any, ranks: Any, mesh: Mesh) -> Any:
+    across = PartitionSpec(mesh.axis_names)
+
+    def run(args: Any, count: int) -> Any:
+        if count <= 1:
+            return solve(args)
+
+        def filled(leaf: Array) -> Array:
+            widths = [(0, -count % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
+            return leaf if len(leaf) == 1 else jnp.pad(leaf, widths, mode="edge")
+
+        specs = jax.tree.map(lambda leaf: PartitionSpec() if len(leaf) == 1 else across, args)
+        each = jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=across, check_vma=False)
+        return jax.tree.map(lambda leaf: leaf[:count], each(jax.tree.map(filled, args)))
+
+    return over_batch(run, args, ranks)
+
+
+def _by_rows(solve: Callable[[Any], Any], args: Any, ranks: Any, mesh: Mesh) -> Any:
+    """Solvers touch all rows only by elementwise work, reductions and gathers of a few rows, so
+    the compiler's partitioner keeps each row on its device."""
+    data, options = args
+    count = data[0].shape[-2]
+    unit = mesh.size * (working_set_size(data[0]) or 1)
+    length = count + -count % unit
+
+    def placed(array: Array, rank: int) -> Array:
+        spec = PartitionSpec(*[None] * (array.ndim - rank), mesh.axis_names)
+        array = resized(array, -rank, length, array.dtype)
+        return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec))
+
+    if data.mask is None:
+        data = data._replace(mask=jnp.ones(count, bool))
+    per_row = {
+        name: placed(array, getattr(ranks[0], name))
+        for name, array in data._asdict().items()
+        if array is not None and not name.endswith("_eq")
+    }
+    if options.start is not None:
+        options = options._replace(start=Start(options.start[0], placed(options.start[1], 1)))
+    result = solve((data._replace(**per_row), options))
+    return result._replace(weights=placed(result.weights, 1)[..., :count])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 5))
+def _compiled(
+    solve: Callable[..., Any],
+    ranks: Any,
+    layout: Layout,
+    data: Any,
+    options: Options,
+    settings: Settings,
+) -> Any:
+    spread = _by_batch if layout.split == "batch" else _by_rows
+    settings = settings._replace(partitioned=layout.split == "rows")
+    both = ranks, option_types.RANKS
+    return spread(lambda args: solve(*args, settings), (data, options), both, layout.mesh)
+
+
+def run(
+    solve: Callable[..., Any],
+    ranks: Any,
+    layout: Layout,
+    data: Any,
+    options: Options,
+    settings: Settings,
+) -> Any:
+    """`solve(data, options, settings)` on the devices of `layout`."""
+    if isinstance(data[0], Sparse):
+        raise ValueError("shard does not take sparse matrices; solve them on one device")
+    if layout.split == "rows" and (settings.relative or settings.canonical):
+        raise ValueError("relative and canonical need all rows at once; use split='batch'")
+    # Padding and slicing along a sharded axis need axes that the compiler may lay out itself.
+    given = layout.mesh
+    mesh = Mesh(given.devices, given.axis_names, (AxisType.Auto,) * len(given.axis_names))
+
+    def automatic(leaf: Any) -> Any:
+        placement = jax.typeof(leaf).sharding
+        if not placement.mesh.explicit_axes:
+            return leaf
+        return jax.device_put(leaf, NamedSharding(mesh, placement.spec))
+
+    data, options = jax.tree.map(automatic, (data, options))
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        return _compiled(solve, ranks, Layout(mesh, layout.split), data, options, settings)

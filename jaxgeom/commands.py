@@ -1,0 +1,199 @@
+"""What `jaxgeom enclose` and `jaxgeom inscribe` do."""
+
+import argparse
+import contextlib
+import io
+import json
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import platformdirs
+from tqdm import tqdm
+
+import jaxgeom as jg
+from jaxgeom.extras import require
+from jaxgeom.io import Points, Polyhedron, numpy_files, results
+from jaxgeom.io.results import Record
+from jaxgeom.result import Status
+
+STREAM_BYTES = 2**28  # a larger .npy table is read in blocks
+_PROVED = ("OPTIMAL", "EMPTY", "UNBOUNDED")
+_UNUSABLE = (ValueError, TypeError, OSError, MemoryError, ImportError, jax.errors.JaxRuntimeError)
+
+
+def _cache_programs() -> None:
+    """Keeps compiled programs between runs, unless the user has a place for them already."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError):
+            folder = platformdirs.user_cache_path("jaxgeom", ensure_exists=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@contextlib.contextmanager
+def _working(name: str) -> Iterator[None]:
+    """Shows the time that passes, on a terminal and after the first second."""
+    done = threading.Event()
+    with tqdm(desc=name, bar_format="{desc}: {elapsed}", delay=1, leave=False, disable=None) as bar:
+
+        def tick() -> None:
+            while not done.wait(0.5):
+                bar.update()
+
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield
+        finally:
+            done.set()
+            ticker.join()
+
+
+def _streams(path: str, args: argparse.Namespace) -> bool:
+    plain = args.method in ("auto", "exact") and not (
+        args.plot or args.group_by or args.relative or args.columns
+    )
+    large = (
+        path.lower().endswith(".npy")
+        and os.path.isfile(path)
+        and os.path.getsize(path) > STREAM_BYTES
+    )
+    return plain and large and len(numpy_files.file_header(path).shape) == 2
+
+
+def _solve_in_blocks(path: str, args: argparse.Namespace) -> Any:
+    count, passes = numpy_files.file_header(path).shape[0], 0
+
+    def blocks() -> Iterator[Any]:
+        nonlocal passes
+        passes += 1
+        title = f"{path}, pass {passes}"
+        with tqdm(
+            desc=title, total=count, unit="row", unit_scale=True, leave=False, disable=None
+        ) as bar:
+            for block in numpy_files.blocks(path):
+                yield block if args.command == "enclose" else (block[:, :-1], block[:, -1])
+                bar.update(len(block))
+
+    solver = (
+        jg.streaming.min_enclosing_ball
+        if args.command == "enclose"
+        else jg.streaming.max_inscribed_ball
+    )
+    return solver(blocks, rtol=args.rtol)
+
+
+def _solve(path: str, args: argparse.Namespace) -> tuple[Points | Polyhedron | None, Any]:
+    if _streams(path, args):
+        return None, _solve_in_blocks(path, args)
+    reading = {name: getattr(args, name) for name in ("columns", "group_by", "header", "decimal")}
+    options = {"method": args.method, "rtol": args.rtol}
+    with _working(path):
+        if args.command == "enclose":
+            points = jg.io.read_points(path, **reading)
+            return points, jg.min_enclosing_ball(points.points, **options)
+        p = jg.io.read_polyhedron(path, **reading)
+        return p, jg.max_inscribed_ball(
+            p.A, p.b, A_eq=p.A_eq, b_eq=p.b_eq, relative=args.relative, **options
+        )
+
+
+def _records(path: str, ball: Any, labels: tuple[str, ...] | None) -> list[Record]:
+    return [
+        Record(
+            path,
+            labels[index[0]] if labels else ",".join(map(str, index)) or None,
+            Status(ball.status[index]).name,
+            float(ball.radius[index]),
+            (ball.center[index] + 0.0).tolist(),
+            float(ball.bound[index]),
+            int(ball.steps[index]),
+        )
+        for index in np.ndindex(ball.status.shape)
+    ]
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _readable(record: Record) -> str:
+    center = " ".join(f"{value:.12g}" for value in record.center[:8])
+    if len(record.center) > 8:
+        center += f" ... ({len(record.center)} coordinates; --json prints all)"
+    name = record.file if record.label is None else f"{record.file} [{record.label}]"
+    return (
+        f"{_printable(name)}: {record.status}\n  radius  {record.radius:.12g}\n  center  {center}\n"
+        f"  bound   {record.bound:.12g}\n  steps   {record.steps}"
+    )
+
+
+def _tell(path: str, message: object) -> None:
+    if isinstance(message, OSError) and message.strerror:
+        message = message.strerror
+    print(_printable(f"jaxgeom: {path}: {message}"), file=sys.stderr)
+
+
+def _draw(contents: Points | Polyhedron, ball: Any, args: argparse.Namespace) -> None:
+    if ball.status.ndim:
+        raise ValueError(f"--plot draws one problem, and the file holds {ball.status.size}")
+    if isinstance(contents, Points):
+        jg.plot(ball, contents.points, path=args.plot)
+        return
+    A, b, A_eq, mask = contents.A, contents.b, contents.A_eq, None
+    if args.relative:
+        mask = ~jg.affine_hull(A, b, A_eq=A_eq, b_eq=contents.b_eq).tight
+        A_eq = A[~mask] if A_eq is None else np.concatenate([A_eq, A[~mask]])
+    jg.plot(ball, A, b, A_eq=A_eq, mask=mask, path=args.plot)
+
+
+def _one_file(path: str, args: argparse.Namespace, records: list[Record]) -> int:
+    """Reports on a file, adds its answers to `records`, and returns its exit status."""
+    try:
+        if args.plot:
+            require("matplotlib.figure", "plot")
+        contents, ball = _solve(path, args)
+    except _UNUSABLE as error:
+        _tell(path, error)
+        return 2
+    if contents and contents.columns:
+        more = f" and {len(contents.columns) - 20} more" if len(contents.columns) > 20 else ""
+        _tell(path, f"columns used: {', '.join(contents.columns[:20])}{more}")
+    for note in contents.notes if contents else ():
+        _tell(path, note)
+    found = _records(path, ball, contents.labels if contents else None)
+    records += found
+    for record in found:
+        print(json.dumps(record.as_json()) if args.json else _readable(record))
+    code = 0 if all(record.status in _PROVED for record in found) else 1
+    if any(record.status == "INVALID" for record in found):
+        _tell(path, "the data hold NaN or an infinity")
+        code = 2
+    try:
+        if args.plot and contents:
+            _draw(contents, ball, args)
+    except _UNUSABLE as error:
+        _tell(args.plot, error)
+        return 2
+    return code
+
+
+def run(args: argparse.Namespace) -> int:
+    _cache_programs()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    records: list[Record] = []
+    code = max(_one_file(path, args, records) for path in args.files)
+    try:
+        if args.output and (records or code == 0):
+            results.write(args.output, records)
+    except OSError as error:
+        _tell(args.output, error)
+        return 2
+    return code

@@ -1,0 +1,1 @@
+"""The smallest enclosing ball: normalise, solve, certify, differentiate."""

@@ -1,0 +1,55 @@
+"""The certificate of an enclosing ball. It takes nothing on trust from a solver."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgeom.arrays.options import Options
+from jaxgeom.enclosing.normalise import (
+    Frame,
+    dual_radius,
+    kept,
+    local,
+    local_radii,
+    squared_distances,
+    subset,
+)
+from jaxgeom.numerics import verdict
+from jaxgeom.numerics.active_set import Solution
+from jaxgeom.numerics.linalg import eps, max_abs, norm
+from jaxgeom.numerics.selection import spread
+from jaxgeom.numerics.simplex import on_simplex
+from jaxgeom.result import Ball, Status
+
+
+def certify(frame: Frame, solution: Solution, options: Options) -> Ball:
+    cloud = frame.cloud
+    center = jnp.where(frame.empty, 0, frame.origin + frame.scale * solution.x)
+    part = subset(cloud, solution.ids)
+    weights = on_simplex(solution.weights, kept(part) & ~frame.invalid)
+    squares = squared_distances(cloud, center, frame.scale, verdict.FLOOR * eps(center))
+    if cloud.radii is None:
+        radius, radii = jnp.sqrt(max_abs(squares)), None
+    else:
+        radius = max_abs(jnp.sqrt(squares) + local_radii(cloud, frame.scale))
+        radii = local_radii(part, frame.scale)
+    bound = dual_radius(local(part, center, frame.scale), radii, weights)
+    radius, bound = radius * frame.scale, bound * frame.scale
+    # Rounding the centre moves it by half an epsilon of its size, and no other error grows with it.
+    floor = eps(radius) * (verdict.FLOOR * radius + norm(center))
+    if options.smoothing is not None:
+        bias = jnp.sqrt(2 * options.smoothing * jnp.log(kept(cloud).sum(dtype=radius.dtype)))
+        floor += jnp.hypot(bound, bias) - bound
+    cases = [
+        (frame.invalid, Status.INVALID),
+        (frame.empty, Status.EMPTY),
+        (verdict.closed(radius, bound, options.rtol, floor), Status.OPTIMAL),
+    ]
+    weights = spread(solution.ids, weights, cloud.points.shape[0])
+    return Ball(
+        jnp.where(frame.invalid, np.nan, center),
+        jnp.where(frame.invalid, np.nan, radius),
+        weights,
+        jnp.where(frame.invalid, np.nan, jnp.minimum(bound, radius)),
+        verdict.status(cases, solution.steps >= options.max_steps),
+        solution.steps,
+    )

@@ -1,0 +1,70 @@
+"""Derivatives of the enclosing ball, from the conditions on its support:
+
+|p_i - c| + r_i = R,    c = sum w_i p_i,    sum w_i = 1.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgeom import implicit
+from jaxgeom.enclosing.normalise import Cloud, local, local_radii, squared_distances, subset
+from jaxgeom.numerics import matrices
+from jaxgeom.numerics.linalg import dot, power_of_two, quotient, take
+from jaxgeom.numerics.selection import scatter
+from jaxgeom.result import Ball, Status
+
+
+class _Moves(NamedTuple):
+    """The support and its motion, in units of `scale`."""
+
+    scale: Array
+    valid: Array
+    points: Any
+    weights: Array
+    drift: Array  # of the weighted mean
+    growth: Array  # of each |p - c|^2 / 2 with the centre held, plus the share of each radius
+    reach: Array  # R - r_i
+
+
+def _moves(cloud: Cloud, change: Cloud, ball: Ball, ids: Array | None) -> _Moves:
+    valid = (ball.status <= int(Status.INACCURATE)) & jnp.isfinite(ball.radius)
+    weights = ball.weights if ids is None else jnp.where(ids >= 0, take(ball.weights, ids), 0)
+    weights = jnp.where(valid, weights, 0)
+    center, radius = jnp.where(valid, ball.center, 0), jnp.where(valid, ball.radius, 0)
+    scale = jnp.where(radius > 0, power_of_two(lax.stop_gradient(radius)), 1)
+
+    def measured(cloud: Cloud) -> tuple[Array, Array, Array]:
+        part = subset(cloud, ids)._replace(mask=weights > 0)
+        mean = matrices.vecmat(weights, local(part, center, scale))
+        return mean, squared_distances(part, center, scale) / 2, local_radii(part, scale)
+
+    (_, _, radii), (drift, growth, swelling) = implicit.push(measured, cloud, change)
+    points = local(subset(cloud, ids)._replace(mask=weights > 0), center, scale)
+    reach = radius / scale - radii
+    growth = growth if cloud.radii is None else growth + reach * swelling
+    if cloud.radii is not None:
+        # A ball that holds all others has no reach, and the answer moves with it.
+        alone = dot(weights, reach) <= 0
+        growth, reach = jnp.where(alone, swelling, growth), jnp.where(alone, 1, reach)
+    return _Moves(scale, valid, points, weights, drift, growth, reach)
+
+
+def _radius(m: _Moves) -> Array:
+    return dot(m.weights, m.growth) * quotient(1, dot(m.weights, m.reach))
+
+
+def radius_rule(cloud: Cloud, change: Cloud, ball: Ball, ids: Array | None) -> Array:
+    """The envelope theorem."""
+    m = _moves(cloud, change, ball, ids)
+    return jnp.where(m.valid, m.scale * _radius(m), 0)
+
+
+def center_rule(cloud: Cloud, change: Cloud, ball: Ball, ids: Array | None) -> tuple[Array, Array]:
+    """The centre drifts with the support, and slides in its hull to stay equally far from all."""
+    m = _moves(cloud, change, ball, ids)
+    fit = implicit.fit(m.points, m.weights)
+    slide = fit.direction(m.growth - m.reach * _radius(m) - matrices.matvec(m.points, m.drift))
+    weights = scatter(ids, fit.coordinates(slide), len(ball.weights))
+    return jnp.where(m.valid, m.scale * (m.drift + slide), 0), jnp.where(m.valid, weights, 0)

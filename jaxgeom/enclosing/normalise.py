@@ -1,0 +1,120 @@
+"""The data of an enclosing problem, and the frame in which solvers see it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgeom.numerics import matrices
+from jaxgeom.numerics.linalg import dot, eps, max_abs, power_of_two, take
+from jaxgeom.numerics.matrices import Sparse
+from jaxgeom.numerics.platforms import KERNEL_ELEMENTS
+from jaxgeom.numerics.selection import first_true
+from jaxgeom.numerics.verdict import FLOOR
+
+
+class Cloud(NamedTuple):
+    """The caller's arrays."""
+
+    points: Any  # dense or Sparse
+    mask: Array | None
+    radii: Array | None
+
+
+RANKS = Cloud(2, 1, 1)  # type: ignore[arg-type]
+
+
+class Frame(NamedTuple):
+    """A cloud with a shift to one of the points, and a scale that makes it about unit size."""
+
+    cloud: Cloud
+    first: Array
+    origin: Array
+    scale: Array
+    empty: Array
+    invalid: Array
+
+
+def kept(cloud: Cloud) -> Array:
+    return jnp.ones(cloud.points.shape[0], bool) if cloud.mask is None else cloud.mask
+
+
+def subset(cloud: Cloud, ids: Array | None) -> Cloud:
+    """The rows `ids`, masked where an id is -1; all rows for None."""
+    if ids is None:
+        return cloud
+    mask = ids >= 0 if cloud.mask is None else take(cloud.mask, ids) & (ids >= 0)
+    radii = None if cloud.radii is None else take(cloud.radii, ids)
+    return Cloud(matrices.take_rows(cloud.points, ids), mask, radii)
+
+
+def shifted(cloud: Cloud, origin: Array) -> Any:
+    """The points less `origin`, and zero where masked. Sparse points keep their own origin."""
+    points = cloud.points if isinstance(cloud.points, Sparse) else cloud.points - origin[None]
+    return points if cloud.mask is None else matrices.keep_rows(points, cloud.mask)
+
+
+def local(cloud: Cloud, origin: Array, scale: Array) -> Any:
+    return matrices.scaled(shifted(cloud, origin), 1 / scale)
+
+
+def squared_distances(cloud: Cloud, center: Array, scale: Array, outwards: float = 0.0) -> Array:
+    """From `center`, in units of `scale`, and zero where masked.
+
+    For sparse points the terms cancel; `outwards` adds that share of their size.
+    """
+    points = local(cloud, center, scale)
+    squares = matrices.row_squares(points)
+    if not isinstance(points, Sparse):
+        return squares
+    center = center * (1 / scale)
+    squares = (squares + dot(center, center)) * (1 + outwards) - 2 * matrices.matvec(points, center)
+    return jnp.where(kept(cloud) & ~(squares < 0), squares, 0)
+
+
+def local_radii(cloud: Cloud, scale: Array) -> Array:
+    if cloud.radii is None:
+        return jnp.zeros(cloud.points.shape[0], cloud.points.dtype)
+    return jnp.where(kept(cloud), cloud.radii, 0) * (1 / scale)
+
+
+def _size(values: Array) -> Array:
+    """A typical magnitude, which is zero or not finite only if the largest is."""
+    if values.size <= KERNEL_ELEMENTS:
+        return max_abs(values)
+    # A large sum takes one pass and no copy.
+    total = jnp.abs(values * 2.0**-20).sum()
+    return total * (2.0**20 / values.size)
+
+
+def frame_of(cloud: Cloud) -> Frame:
+    mask, points = kept(cloud), cloud.points
+    first = jnp.int32(0) if cloud.mask is None else first_true(mask)
+    extent, negative = jnp.zeros((), points.dtype), jnp.bool_(False)
+    if cloud.radii is not None:
+        radii = jnp.where(mask, cloud.radii, 0)
+        extent, negative = max_abs(radii), (radii < 0).any()
+        first = first_true(mask & (radii == extent))
+    if isinstance(points, Sparse):
+        origin = jnp.zeros(points.shape[1], points.dtype)
+    else:
+        origin = take(points, first)
+    extent = jnp.maximum(extent, _size(matrices.entries(shifted(cloud, origin))))
+    return Frame(
+        cloud, first, origin, power_of_two(extent), ~mask.any(), negative | ~jnp.isfinite(extent)
+    )
+
+
+def dual_radius(points: Any, radii: Array | None, weights: Array) -> Array:
+    """The radius that no enclosing ball can be below, by weights on the simplex.
+
+    The weighted mean of |c - p|^2 is at least the variance of the points, and at most the
+    weighted mean of (R - r)^2.
+    """
+    mean, outwards = matrices.vecmat(weights, points), -FLOOR * eps(weights)
+    squares = squared_distances(Cloud(points, None, None), mean, jnp.ones_like(mean[0]), outwards)
+    variance = dot(weights, squares)
+    if radii is None:
+        return jnp.sqrt(variance)
+    mean = dot(weights, radii)
+    return mean + jnp.sqrt(jnp.maximum(variance - dot(weights, (radii - mean) ** 2), 0))

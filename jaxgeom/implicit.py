@@ -1,0 +1,139 @@
+"""Derivatives of solutions from their optimality conditions, never from a solver's steps."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgeom.arrays.batching import solve_each
+from jaxgeom.numerics import hull, matrices
+from jaxgeom.numerics.conjugate import centred, covariance_times, solve_covariance
+from jaxgeom.numerics.linalg import eps, matmul, matvec, norm, quotient, vecmat
+from jaxgeom.numerics.matrices import Sparse
+from jaxgeom.numerics.platforms import fits_kernel
+from jaxgeom.result import Ball
+
+
+def _zero_tangent(value: Array) -> Any:
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return jnp.zeros_like(value)
+    return np.zeros(value.shape, jax.dtypes.float0)
+
+
+def floats(tree: Any) -> list[Array]:
+    """The leaves that have derivatives."""
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+
+
+def with_floats(tree: Any, values: list[Array]) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    rest = iter(values)
+    return structure.unflatten(
+        [next(rest) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf for leaf in leaves]
+    )
+
+
+def push(function: Callable[[Any], Any], data: Any, change: Any) -> tuple[Any, Any]:
+    """`jax.jvp`, where `change` is `data` with tangents in place of its floating-point leaves."""
+    return jax.jvp(
+        lambda values: function(with_floats(data, values)), (floats(data),), (floats(change),)
+    )
+
+
+def differentiable(
+    solve: Callable[[Any, Any], tuple[Ball, Any]], rule: Callable[..., dict[str, Array]]
+) -> Callable[[Any, Any], tuple[Ball, Any]]:
+    """Gives `solve(data, fixed) -> (ball, extra)` derivatives with respect to `data`.
+
+    `rule(data, change, fixed, ball, extra)` returns the tangents of some fields of the ball. The
+    ball that it gets is differentiable in turn, which gives higher derivatives.
+    """
+
+    @jax.custom_jvp
+    def solved(data: Any, fixed: Any) -> tuple[Ball, Any]:
+        return solve(data, fixed)
+
+    @solved.defjvp
+    def _(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+        data, fixed = primals
+        result = solved(data, fixed)
+        fields = rule(data, with_floats(data, floats(tangents[0])), fixed, *result)
+        ball, extra = jax.tree.map(_zero_tangent, result)
+        return result, (ball._replace(**fields), extra)
+
+    return lambda data, fixed: solved(data, lax.stop_gradient(fixed))
+
+
+@jax.custom_jvp
+def with_derivative_of(value: Array, source: Array) -> Array:
+    return value
+
+
+@with_derivative_of.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return with_derivative_of(*primals), tangents[1]
+
+
+def _factorise(args: tuple[Array, Array]) -> Array:
+    rows, used = args
+    return hull.build(rows, used, jnp.sqrt(matrices.row_squares(rows).max()))[0].gradients
+
+
+@jax.custom_jvp
+def _gradients(rows: Array, used: Array) -> Array:
+    """The gradients of barycentric coordinates: the pseudo-inverse of the centred rows."""
+    return solve_each(_factorise, (rows, used), (2, 1), fits_kernel(*rows.shape))
+
+
+@_gradients.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    (rows, _), change = primals, tangents[0]
+    gradients = _gradients(*primals)
+    mixed = matmul(gradients, change.T)
+    outside = change - matmul(mixed.T, rows)
+    return gradients, matmul(matmul(gradients, gradients.T), outside) - matmul(mixed, gradients)
+
+
+class Fit(NamedTuple):
+    """The two linear maps that the conditions on the tight rows need."""
+
+    direction: Callable[[Array], Array]  # the least `x` for which `rows @ x - heights` is constant
+    coordinates: Callable[[Array], Array]  # `u`, summing to 0, with `u @ rows` nearest a direction
+
+
+def leaned_on(weights: Array) -> Array:
+    """The rows whose weight is more than rounding."""
+    return weights > 4 * eps(weights)
+
+
+def fit(rows: Any, weights: Array) -> Fit:
+    """For affinely independent dense rows, or else in weighted least squares for sparse ones."""
+    if not isinstance(rows, Sparse):
+        used = leaned_on(weights)
+        gradients = _gradients(matrices.keep_rows(rows, used), used)
+        return Fit(lambda heights: vecmat(heights, gradients), lambda x: matvec(gradients, x))
+
+    # Rows that an approximate solve left with negligible weight would pass for tight ones.
+    weights = jnp.where(weights > 1e-4 * weights.max(), weights, 0)
+    weights = weights * quotient(1, weights.sum())
+    ridge = eps(weights) ** 0.5 * 1e-2 * (weights * matrices.row_squares(rows)).sum()
+
+    def iterate(_: Any, target: Array) -> Array:
+        tolerance, steps = eps(target) ** 0.75 * norm(target), 10 * min(rows.shape)
+        return solve_covariance(
+            rows, weights, target, tolerance, steps, ridge=ridge, precondition=False
+        )[0]
+
+    def inverse(target: Array) -> Array:
+        def product(x: Array) -> Array:
+            return covariance_times(rows, weights, x) + ridge * x
+
+        return lax.custom_linear_solve(product, target, iterate, symmetric=True)
+
+    def direction(heights: Array) -> Array:
+        return inverse(matrices.vecmat(weights * (heights - (weights * heights).sum()), rows))
+
+    return Fit(direction, lambda x: weights * centred(rows, weights, inverse(x)))

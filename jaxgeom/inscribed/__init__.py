@@ -1,0 +1,1 @@
+"""The largest inscribed ball: normalise, solve, certify, differentiate."""

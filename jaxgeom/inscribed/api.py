@@ -1,0 +1,188 @@
+"""The public functions of the inscribed problem."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgeom.arrays import calls, inputs, methods
+from jaxgeom.arrays.batching import solve_each, vectorize
+from jaxgeom.arrays.options import (
+    Options,
+    Settings,
+    check_flag,
+    check_method,
+    check_number,
+    checked,
+    with_defaults,
+)
+from jaxgeom.implicit import with_derivative_of
+from jaxgeom.inscribed import accelerated, derivatives, exact, flat, saddle, smoothed
+from jaxgeom.inscribed import canonical as canonical_center
+from jaxgeom.inscribed.certify import certify
+from jaxgeom.inscribed.normalise import RANKS, Polyhedron, faces_of
+from jaxgeom.numerics.active_set import working_set_size
+from jaxgeom.numerics.platforms import fits_kernel
+from jaxgeom.pipeline import BALL_RANKS, Problem
+from jaxgeom.result import AffineHull, Ball
+
+
+def _fits_kernel(polyhedron: Polyhedron) -> bool:
+    A = polyhedron.A
+    plain = polyhedron.A_eq is None and not exact.uses_interior_point(A)
+    return plain and fits_kernel(*A.shape[-2:]) and not working_set_size(A)
+
+
+PROBLEM = Problem(
+    RANKS,
+    faces_of,
+    {"exact": exact.solve, "accelerated": accelerated.solve, "saddle": saddle.solve},
+    certify,
+    _fits_kernel,
+    derivatives.radius_rule,
+    derivatives.center_rule,
+)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _hull(polyhedron: Polyhedron, _: Options, settings: Settings) -> AffineHull:
+    def one(polyhedron: Polyhedron) -> AffineHull:
+        A = polyhedron.A
+        return flat.hull_of(polyhedron, with_defaults(Options(), "exact", A.shape, A.dtype))
+
+    return solve_each(one, lax.stop_gradient(polyhedron), RANKS, platform=settings.platform)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _solve(polyhedron: Polyhedron, options: Options, settings: Settings) -> Ball:
+    hull = _hull(polyhedron, Options(), settings) if settings.relative else None
+    if hull is not None:
+        polyhedron = flat.restricted(polyhedron, hull.tight)
+    ball, _ = PROBLEM.solve(polyhedron, options, settings)
+    rest = polyhedron, options, settings, ball
+    if options.smoothing is not None:
+        ball = PROBLEM.recentre(smoothed.recentre, smoothed.tangents, *rest)
+    elif settings.canonical:
+        moved = PROBLEM.recentre(canonical_center.recentre, canonical_center.tangents, *rest)
+        ball = moved._replace(radius=with_derivative_of(moved.radius, ball.radius))
+    if hull is not None:
+        # A ball is optimal within the hull only if the hull was proved.
+        unproved = jnp.broadcast_to(hull.status, ball.status.shape)
+        ball = ball._replace(status=jnp.where(ball.ok, unproved, ball.status))
+    return ball
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _soft_radius(polyhedron: Polyhedron, options: Options, settings: Settings) -> Array:
+    mu = options.smoothing.astype(polyhedron.b.dtype)
+    args = polyhedron, mu, _solve(polyhedron, options, settings)
+    return vectorize(lambda args: smoothed.soft_radius(*args), args, (RANKS, 0, BALL_RANKS))
+
+
+def _prepare(
+    given: Polyhedron, method: str, options: Options, relative: Any = False, canonical: Any = False
+) -> tuple[calls.Call, Settings]:
+    check_method(method)
+    relative, canonical = check_flag("relative", relative), check_flag("canonical", canonical)
+    if canonical and options.smoothing is not None:
+        raise ValueError("canonical cannot be combined with smoothing: each chooses the centre")
+    A = inputs.real_array("A", given.A, "m, d", sparse=True)
+    count, dim = A.shape[-2:]
+    b = inputs.check_length("b", inputs.real_array("b", given.b, "m"), count, "row of A")
+    A_eq, b_eq = given.A_eq, given.b_eq
+    if (A_eq is None) != (b_eq is None):
+        raise ValueError("A_eq and b_eq must be given together")
+    if A_eq is not None:
+        A_eq = inputs.check_length(
+            "A_eq", inputs.real_array("A_eq", A_eq, "p, d"), dim, "column of A"
+        )
+        b_eq = inputs.real_array("b_eq", b_eq, "p")
+        inputs.check_length("b_eq", b_eq, A_eq.shape[-2], "row of A_eq")
+    polyhedron = Polyhedron(A, b, inputs.mask_array(given.mask, count, "row of A"), A_eq, b_eq)
+    call = calls.prepare(polyhedron, RANKS, checked(options))
+    features = {
+        "A_eq": A_eq is not None,
+        "relative": relative,
+        "canonical": canonical,
+        "smoothing": options.smoothing is not None,
+    }
+    square = next((name for name, used in features.items() if used), None)
+    return call, Settings(methods.resolve(method, call, square=square), None, relative, canonical)
+
+
+def max_inscribed_ball(
+    A: Any,
+    b: Any,
+    *,
+    method: str = "auto",
+    rtol: Any = None,
+    max_steps: Any = None,
+    mask: Any = None,
+    key: Any = None,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    aspect_ratio: Any = None,
+    relative: bool = False,
+    canonical: bool = False,
+    start: Ball | None = None,
+    smoothing: Any = None,
+) -> Ball:
+    """The largest ball inside `{x : A x <= b}`. Leading axes are a batch, and broadcast.
+
+    Works under `jit`, `vmap` and `grad`. JAX arrays are solved in their dtype; NumPy arrays and
+    lists are solved in their own precision and give NumPy arrays.
+
+    Args:
+      A: `(..., m, d)`, or one SciPy or BCOO sparse matrix. Rows may have any length.
+      b: `(..., m)`. A row with `+inf` is ignored.
+      method: `"auto"`, `"exact"`, `"accelerated"` or `"saddle"`.
+      rtol: the gap that counts as optimal, relative to the radius. By default 1e-10 in float64
+        and 1e-5 in float32; 1e-3 for `"accelerated"` and 1e-2 for `"saddle"`.
+      max_steps: the cap on iterations.
+      mask: `(..., m)`. Rows marked false are ignored, whatever they hold.
+      key: the random key of `"saddle"`. The default is fixed.
+      A_eq: `(..., p, d)`, with `b_eq`: the ball lies within `A_eq x = b_eq`.
+      b_eq: `(..., p)`.
+      aspect_ratio: a promise that the polyhedron's enclosing radius is at most this many times
+        its inscribed one. A first-order method may then prove its bound sooner.
+      relative: find the ball within the affine hull of a flat polyhedron.
+      canonical: among many optimal centres, take one that depends on the set alone.
+      start: an earlier result to begin from, which affects only the time taken. Rows are
+        matched by position; add new ones at the end. Needs the exact method.
+      smoothing: `mu > 0`, a length. The centre then maximises `-mu log sum exp(-distance / mu)`
+        over the faces, and is smooth in every row.
+
+    Returns:
+      A `Ball`, whose `radius` is at most the optimal radius and whose `bound` is at least that.
+    """
+    options = Options(rtol, max_steps, key, smoothing, aspect_ratio, start)
+    given = Polyhedron(A, b, mask, A_eq, b_eq)
+    call, settings = _prepare(given, method, options, relative, canonical)
+    return call.ball(_solve, settings)
+
+
+def soft_inscribed_radius(
+    A: Any, b: Any, smoothing: Any, *, mask: Any = None, A_eq: Any = None, b_eq: Any = None
+) -> Any:
+    """A smooth stand-in for the inscribed radius r, whose gradient reaches every row.
+
+    It is the greatest value of the objective under `max_inscribed_ball`'s `smoothing`, and lies
+    between `r - mu log m` and `r`.
+    """
+    options = Options(smoothing=check_number("smoothing", smoothing, 0, strict=True))
+    call, settings = _prepare(Polyhedron(A, b, mask, A_eq, b_eq), "exact", options)
+    return call.run(_soft_radius, settings)
+
+
+def affine_hull(
+    A: Any, b: Any, *, mask: Any = None, A_eq: Any = None, b_eq: Any = None
+) -> AffineHull:
+    """The rows of `A x <= b` that hold with equality on the whole polyhedron, and its dimension.
+
+    The arguments are those of `max_inscribed_ball`.
+    """
+    call, settings = _prepare(Polyhedron(A, b, mask, A_eq, b_eq), "exact", Options(), relative=True)
+    hull = call.run(_hull, settings)
+    return hull._replace(tight=call.unpadded(hull.tight))

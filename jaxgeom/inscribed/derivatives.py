@@ -1,0 +1,83 @@
+"""Derivatives of the inscribed ball, from the conditions on its tight unit rows:
+
+n_i @ x + r = b_i,    sum y_i n_i = 0,    sum y_i = 1.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgeom import implicit
+from jaxgeom.inscribed.equalities import rank_tolerance
+from jaxgeom.inscribed.normalise import Polyhedron
+from jaxgeom.numerics import matrices
+from jaxgeom.numerics.linalg import dot, matmul, matvec, take
+from jaxgeom.numerics.selection import scatter
+from jaxgeom.result import Ball
+
+
+class Local(NamedTuple):
+    """The faces as a point sees them, when the equalities carry it along as they change."""
+
+    point: Array
+    normals: Any
+    slack: Array
+
+
+def seen_from(polyhedron: Polyhedron, x: Array, used: Array, valid: Array) -> Local:
+    """A differentiable form of `faces_of`, for the `used` rows at `x`; others are zero."""
+    A, b = matrices.keep_rows(polyhedron.A, used), jnp.where(used, polyhedron.b, 0)
+    normals, offsets, _ = matrices.unit_rows(A, b)
+    if polyhedron.A_eq is None or polyhedron.b_eq is None:
+        return Local(x, normals, offsets - matrices.matvec(normals, x))
+    rows, targets, _ = matrices.unit_rows(
+        jnp.where(valid, polyhedron.A_eq, 0), jnp.where(valid, polyhedron.b_eq, 0)
+    )
+    inverse = jnp.linalg.pinv(rows, rtol=rank_tolerance(rows))
+    x = x + matvec(inverse, targets - matvec(rows, x))
+    along = normals - matmul(matmul(normals, inverse), rows)
+    normals, slack, _ = matrices.unit_rows(along, offsets - matvec(normals, x))
+    return Local(x, normals, slack)
+
+
+def usable(ball: Ball) -> tuple[Array, Array]:
+    """Whether the ball has derivatives, and its centre if so."""
+    valid = jnp.isfinite(lax.stop_gradient(ball.radius))
+    return valid, jnp.where(valid, ball.center, 0)
+
+
+def _moves(
+    polyhedron: Polyhedron, change: Polyhedron, ball: Ball, ids: Array | None
+) -> tuple[Array, Array, Local, Local]:
+    valid, center = usable(ball)
+    weights = ball.weights if ids is None else jnp.where(ids >= 0, take(ball.weights, ids), 0)
+    weights = jnp.where(valid, weights, 0)
+
+    def support(whole: Polyhedron) -> Local:
+        if ids is not None:
+            whole = whole._replace(A=matrices.take_rows(whole.A, ids), b=take(whole.b, ids))
+        return seen_from(whole, center, weights > 0, valid)
+
+    return valid, weights, *implicit.push(support, polyhedron, change)
+
+
+def radius_rule(polyhedron: Polyhedron, change: Polyhedron, ball: Ball, ids: Array | None) -> Array:
+    """The envelope theorem."""
+    valid, weights, _, moves = _moves(polyhedron, change, ball, ids)
+    return jnp.where(valid, dot(weights, moves.slack), 0)
+
+
+def center_rule(
+    polyhedron: Polyhedron, change: Polyhedron, ball: Ball, ids: Array | None
+) -> tuple[Array, Array]:
+    """The least move that keeps the rows with positive weight equally far."""
+    valid, weights, local, moves = _moves(polyhedron, change, ball, ids)
+    fit = implicit.fit(local.normals, weights)
+    turned = moves.normals
+    if isinstance(turned, matrices.Sparse):
+        turned = local.normals.holding(turned.values)
+    shifts = scatter(ids, -fit.coordinates(matrices.vecmat(weights, turned)), len(ball.weights))
+    return jnp.where(valid, moves.point + fit.direction(moves.slack), 0), jnp.where(
+        valid, shifts, 0
+    )

@@ -1,0 +1,101 @@
+"""The exact method: the proximal point method on the program of `numerics.support`.
+
+The pull towards an anchor makes every subproblem strictly concave, so there is no first phase,
+no big constant and no cycling, and a slab gets a centre near the anchor. The anchor moves and
+its pull weakens until the weights balance, which for a linear program takes finitely many
+rounds. While the support spans the space, a pivot is one of the dual simplex method.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgeom.arrays.options import Options
+from jaxgeom.inscribed import interior_point
+from jaxgeom.inscribed.certify import escapes, noise_of
+from jaxgeom.inscribed.equalities import coordinates
+from jaxgeom.inscribed.normalise import Faces, length_scale, slacks
+from jaxgeom.numerics import active_set, matrices
+from jaxgeom.numerics.active_set import Solution
+from jaxgeom.numerics.hull import slot_count
+from jaxgeom.numerics.linalg import dot, eps, max_abs, norm, take, vecmat
+from jaxgeom.numerics.matrices import Matrix, Sparse
+from jaxgeom.numerics.selection import block_winners, first_true
+from jaxgeom.numerics.support import Goal, Rows, Support, single
+
+
+def _growth(like: Array) -> float:
+    """By how much the reach grows in a round. A leap costs as many digits for that round."""
+    return eps(like) ** -0.2
+
+
+class Program:
+    curvature = 0.0
+    varies = False
+
+    def __init__(self, faces: Faces, guess: Array, radius: Array) -> None:
+        self.faces, self.guess, self.radius = faces, guess, radius
+        self.width = active_set.working_set_size(faces.normals)
+
+    def first_guess(self) -> tuple[Array, Array]:
+        return self.guess, self.radius
+
+    def rows(self, ids: Array | None, goal: Goal) -> Rows:
+        normals, offsets = self.faces.normals, self.faces.offsets
+        if ids is None:
+            return Rows(normals, offsets, lax.iota(jnp.int32, len(offsets)))
+        return Rows(matrices.take_rows(normals, ids), take(offsets, ids), ids)
+
+    def worst(self, support: Support, goal: Goal, count: int) -> Array:
+        return block_winners(support.level - slacks(self.faces, support.x), count)
+
+    def revise(self, support: Support, goal: Goal) -> tuple[Goal, Array]:
+        faces, x = self.faces, support.x
+        noise = noise_of(faces, support.weights, support.ids)
+        force = vecmat(support.weights, support.hull.rows)
+        balanced = dot(force, force) <= (6 * eps(x) * noise) ** 2
+        # No face of the support lets the ball grow unless the level is past its offset.
+        promising = (
+            support.level > jnp.maximum(dot(support.weights, support.offsets), 0)
+        ) & ~balanced
+        promising &= (jnp.where(support.ids >= 0, support.offsets, 0) < support.level).all()
+        unbounded = lax.cond(
+            promising,
+            lambda: escapes(faces, matrices.matvec(faces.normals, x), x),
+            lambda: jnp.bool_(False),
+        )
+        reach = jnp.maximum(goal.reach, max_abs(x)) * _growth(x)
+        return Goal(x, reach, goal.parameter), ~(balanced | unbounded) & (reach < np.inf)
+
+
+def uses_interior_point(matrix: Matrix) -> bool:
+    """Pivots grow faster than linearly in number with the dimension; Newton steps hardly do."""
+    count, dim = matrix.shape[-2:]
+    return not isinstance(matrix, Sparse) and dim > 48 and dim < count <= 32 * dim
+
+
+def solve(faces: Faces, options: Options) -> Solution:
+    start, max_steps = options.start, options.max_steps
+    count, dim = faces.normals.shape
+    slots = slot_count(count, dim)
+    anchor = jnp.zeros(dim, faces.offsets.dtype)
+    slack, guess, steps = faces.offsets, None, jnp.int32(0)
+    if start is not None:
+        guess = coordinates(faces.subspace, start.center), start.weights
+    elif uses_interior_point(faces.normals):
+        *guess, steps = interior_point.guess(faces, max_steps)  # type: ignore[assignment]
+    if guess is not None:
+        # A centre far off would stay there in directions that no row limits, and blur the rest.
+        farthest = max_abs(jnp.where(faces.live, faces.offsets, 0))
+        near = (norm(guess[0]) <= 16 * dim * farthest) & (slacks(faces, guess[0]).min() > -farthest)
+        anchor = jnp.where(near, guess[0], anchor)
+        slack = slacks(faces, anchor)
+    nearest = first_true(slack == slack.min())
+    program = Program(faces, anchor, slack.min())
+    scale = length_scale(faces.offsets)
+    goal = Goal(anchor, scale * _growth(anchor) ** 0.75, scale)
+    support = single(program.rows(nearest[None], goal), goal, slots)
+    if guess is not None:
+        support = active_set.resume(program, jnp.where(faces.live, guess[1], 0), goal, support)
+    solution = active_set.solve(program, support, goal, max_steps - steps, faces.settled)
+    return solution._replace(steps=solution.steps + steps)

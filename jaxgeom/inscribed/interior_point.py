@@ -1,0 +1,85 @@
+"""Mehrotra's interior-point method, as a guess at the support for the exact method.
+
+Pivots finish and check whatever it finds, so it runs in float32, stops early, and may fail.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxgeom.inscribed.normalise import Faces, length_scale
+from jaxgeom.numerics.linalg import dot, eps, matmul, matvec, vecmat
+
+_MAX_STEPS = 30
+_GAP = 1e-4
+
+
+class _Iterate(NamedTuple):
+    point: Array  # the centre, then the radius
+    slack: Array
+    weights: Array
+    steps: Array
+    going: Array
+
+
+def _room(values: Array, change: Array) -> Array:
+    return 1 / jnp.maximum((-change / values).max(), 1e-30)
+
+
+def guess(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
+    """A centre, weights that are positive on the rows that seem tight, and the steps taken."""
+    live, dtype = faces.live, faces.offsets.dtype
+    scale = length_scale(faces.offsets)
+    # Ignored and very distant rows become the bound `radius <= far`.
+    far = 1e6
+    offsets = jnp.minimum(faces.offsets / scale, far).astype(jnp.float32)
+    rows = jnp.pad(faces.normals.astype(jnp.float32), ((0, 0), (0, 1)), constant_values=1)
+    count, size = rows.shape
+    objective = (jnp.arange(size) == size - 1).astype(jnp.float32)
+
+    def step(old: _Iterate) -> _Iterate:
+        point, slack, weights = old[:3]
+        ratio = weights / slack
+        scaled = rows * jnp.sqrt(ratio)[:, None]
+        normal = matmul(scaled.T, scaled)
+        diagonal = jnp.diagonal(normal)
+        normal += jnp.diag(16 * eps(normal) * (diagonal + 1e-3 * diagonal.mean()))
+        factor = lax.linalg.cholesky(normal, symmetrize_input=False)
+        primal = offsets - matvec(rows, point) - slack
+
+        def direction(target: Array) -> tuple[Array, Array, Array]:
+            wanted = target / slack - ratio * primal
+            move = cho_solve((factor, True), objective - vecmat(wanted, rows))
+            shift = primal - matvec(rows, move)
+            return move, shift, target / slack - ratio * shift - weights
+
+        _, shift, change = direction(jnp.zeros_like(slack))
+        gap = dot(slack, weights)
+        reached = dot(
+            slack + jnp.minimum(1, _room(slack, shift)) * shift,
+            weights + jnp.minimum(1, _room(weights, change)) * change,
+        )
+        move, shift, change = direction((reached / gap) ** 3 * gap / count - shift * change)
+        forward = jnp.minimum(1, 0.99 * _room(slack, shift))
+        backward = jnp.minimum(1, 0.99 * _room(weights, change))
+        new = point + forward * move, slack + forward * shift, weights + backward * change
+        gap = dot(new[1], new[2])
+        sound = jnp.isfinite(gap) & (jnp.abs(new[0]).max() < far)
+        point, slack, weights = (jnp.where(sound, *pair) for pair in zip(new, old, strict=False))
+        going = sound & (gap > _GAP * jnp.abs(point[-1]) + 1e-7)
+        return _Iterate(point, slack, weights, old.steps + 1, going)
+
+    radius = offsets.min() - 1
+    slack = offsets - radius
+    weights = (1 / slack) / (1 / slack).sum()
+    limit = jnp.minimum(max_steps, _MAX_STEPS)
+    start = _Iterate(objective * radius, slack, weights, jnp.int32(0), ~faces.settled)
+    end = lax.while_loop(lambda s: s.going & (s.steps < limit), step, start)
+    # On the central path weight times slack is constant, so a row is tight or loose by which of
+    # the two has shrunk more.
+    size_of_slack = jnp.maximum(jnp.abs(end.point[-1]), 1e-3)
+    tight = live & (end.weights * size * size_of_slack > end.slack)
+    center = end.point[:-1].astype(dtype) * scale
+    return center, jnp.where(tight, end.weights, 0).astype(dtype), end.steps

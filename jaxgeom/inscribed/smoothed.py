@@ -1,0 +1,62 @@
+"""The centre that maximises the soft minimum of the distances to the faces, the paper's (B.1)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgeom import implicit
+from jaxgeom.arrays.options import Options
+from jaxgeom.inscribed.certify import certify
+from jaxgeom.inscribed.derivatives import Local, seen_from, usable
+from jaxgeom.inscribed.equalities import coordinates
+from jaxgeom.inscribed.normalise import Faces, Polyhedron, faces_of
+from jaxgeom.numerics import smoothing, verdict
+from jaxgeom.numerics.active_set import Solution
+from jaxgeom.result import Ball
+
+
+def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, None]:
+    skip = faces.settled | ~jnp.isfinite(ball.radius)
+    program = smoothing.Program(faces.normals, faces.offsets, options.smoothing, 0.0)
+    x, converged, steps = smoothing.maximise(
+        program, coordinates(faces.subspace, ball.center), skip
+    )
+    moved = certify(faces, Solution(x, None, ball.weights, ball.steps), options)
+    return verdict.after_smoothing(moved, converged | skip, steps), None
+
+
+def _around(polyhedron: Polyhedron, mu: Array, ball: Ball) -> tuple[Local, smoothing.Program]:
+    """The program with the centre as its origin; a harmless one if the ball has no derivatives."""
+    valid, center = usable(ball)
+    live = faces_of(lax.stop_gradient(polyhedron)).live & valid
+    local = seen_from(polyhedron, center, live, valid)
+    slack = jnp.where(live | ~live.any(), local.slack, np.inf)
+    return local, smoothing.Program(local.normals, slack, mu, 0.0)
+
+
+def tangents(
+    varied: tuple[Polyhedron, Array], change: tuple[Polyhedron, Array], ball: Ball, extra: None
+) -> dict[str, Array]:
+    valid, center = usable(ball)
+    here = jnp.zeros_like(center)
+
+    def conditions(varied: tuple[Polyhedron, Array]) -> tuple[Local, Array]:
+        local, program = _around(*varied, ball)
+        return local, program.gradient(here)
+
+    moves, force = implicit.push(conditions, varied, change)[1]
+    program = _around(*varied, ball)[1]
+    slide = smoothing.shift(program, here, force)
+    nearest = jnp.argmin(program.offsets)
+    growth = moves.slack[nearest] - (program.rows[nearest] * slide).sum()
+    return {
+        "center": jnp.where(valid, moves.point + slide, 0),
+        "radius": jnp.where(valid, growth, 0),
+    }
+
+
+def soft_radius(polyhedron: Polyhedron, mu: Array, ball: Ball) -> Array:
+    program = _around(polyhedron, mu, ball)[1]
+    value = program.value(jnp.zeros_like(ball.center))
+    valid = usable(ball)[0] & (lax.stop_gradient(program.rows) != 0).any()
+    return jnp.where(valid, value, lax.stop_gradient(ball.radius))

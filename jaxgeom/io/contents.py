@@ -1,0 +1,67 @@
+"""What readers return, how they fail, and the limits that they keep."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+MAX_TEXT_BYTES = 2**28  # text, JSON and meshes
+MAX_ARRAY_BYTES = 2**34  # one array in memory
+MAX_DIMENSION = 100_000
+MAX_NESTING = 32
+MAX_TOKEN = 10_000
+
+
+class FileError(ValueError):
+    """A file that cannot be read without a guess. The message names the place and the cause."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Points:
+    """The points of a file. It can be passed wherever an array can.
+
+    Attributes:
+      points: `(..., n, d)`. A group with fewer points than the largest repeats its first one.
+      labels: the name of each group, after `group_by`.
+      columns: the columns of a table that became coordinates.
+      notes: what was skipped or assumed.
+    """
+
+    points: np.ndarray
+    labels: tuple[str, ...] | None = None
+    columns: tuple[str, ...] | None = None
+    notes: tuple[str, ...] = ()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.points, dtype=dtype, copy=copy)
+
+
+@dataclasses.dataclass(frozen=True)
+class Polyhedron:
+    """`A x <= b` and `A_eq x = b_eq`. A group with fewer rows is filled with `b = inf`.
+
+    The other attributes are those of `Points`.
+    """
+
+    A: np.ndarray
+    b: np.ndarray
+    A_eq: np.ndarray | None = None
+    b_eq: np.ndarray | None = None
+    labels: tuple[str, ...] | None = None
+    columns: tuple[str, ...] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def check_dimension(dim: int) -> None:
+    if dim > MAX_DIMENSION:
+        raise FileError(f"{dim:,} columns are more than the limit of {MAX_DIMENSION:,}")
+
+
+def check_size(size: int, limit: int, what: str) -> None:
+    if size > limit:
+        raise FileError(f"{what} takes more than the limit of {limit / 2**20:,.0f} MiB")
+
+
+def shown(text: str) -> str:
+    """A cell or token, fit for a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")

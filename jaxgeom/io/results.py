@@ -1,0 +1,103 @@
+"""Result files. `docs/files.md` describes the format; a change needs a new version."""
+
+import contextlib
+import csv
+import io
+import json
+import math
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+FORMAT_VERSION = 1
+
+
+class Record(NamedTuple):
+    """The answer to one problem of a file."""
+
+    file: str
+    label: str | None  # of the group, or the position in a batch
+    status: str
+    radius: float
+    center: list[float]
+    bound: float
+    steps: int
+
+    def as_json(self) -> dict[str, Any]:
+        def finite(value: float) -> float | None:
+            return value if math.isfinite(value) else None
+
+        center = list(map(finite, self.center))
+        fields = self._asdict() | {
+            "radius": finite(self.radius),
+            "center": center,
+            "bound": finite(self.bound),
+        }
+        return {
+            name: value for name, value in fields.items() if name != "label" or value is not None
+        }
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A stream that takes the place of `path` once it is complete, and not before."""
+    target = os.path.realpath(path)
+    draft = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.part")
+    try:
+        with open(draft, "xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        if os.path.exists(target):
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.remove(draft)
+
+
+def _as_text(cell: str) -> str:
+    """Guards what a spreadsheet would take for a formula, a number or a date."""
+    risky = cell[:1] in tuple("=+-@'\t\r (") or cell.lstrip(".")[:1].isdigit()
+    return f"'{cell}" if risky or cell.upper() in ("TRUE", "FALSE") else cell
+
+
+def _csv(records: list[Record], dim: int) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    names = ["format_version", "file", "label", "status", "radius", "bound", "steps"]
+    writer.writerow(names + [f"center_{axis + 1}" for axis in range(dim)])
+    for r in records:
+        fields = [_as_text(r.file), _as_text(r.label or ""), r.status, r.radius, r.bound, r.steps]
+        writer.writerow([FORMAT_VERSION, *fields, *r.center, *[""] * (dim - len(r.center))])
+    # The byte-order mark tells spreadsheets that labels are UTF-8.
+    return text.getvalue().encode("utf-8-sig", "backslashreplace")
+
+
+def write(path: str, records: list[Record]) -> None:
+    suffix = os.path.splitext(path)[1].lower()
+    dim = max((len(record.center) for record in records), default=0)
+    with replacing(path) as stream:
+        if suffix == ".csv":
+            stream.write(_csv(records, dim))
+        elif suffix == ".json":
+            document = {"format_version": FORMAT_VERSION, "results": [r.as_json() for r in records]}
+            stream.write(json.dumps(document, indent=1).encode() + b"\n")
+        else:
+            centers = [r.center + [math.nan] * (dim - len(r.center)) for r in records]
+            np.savez(
+                stream,
+                format_version=FORMAT_VERSION,
+                file=np.array([r.file for r in records], str),
+                label=np.array([r.label or "" for r in records], str),
+                status=np.array([r.status for r in records], str),
+                radius=np.array([r.radius for r in records], float),
+                center=np.array(centers, float).reshape(len(records), dim),
+                dimension=np.array([len(r.center) for r in records], int),
+                bound=np.array([r.bound for r in records], float),
+                steps=np.array([r.steps for r in records], int),
+            )

@@ -1,0 +1,208 @@
+"""The loop of the exact method: pivot on violated rows, remove rounding, revise the goal.
+
+`support.py` states the program. A problem with many rows offers a working set of them in each
+round, so that all rows are read once a round and not once a pivot.
+"""
+
+import functools
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgeom.numerics import support as supports
+from jaxgeom.numerics.hull import unfactorised
+from jaxgeom.numerics.linalg import dot, eps, matvec, max_abs, pick, row_sums
+from jaxgeom.numerics.loops import choose, when
+from jaxgeom.numerics.matrices import Matrix, Sparse
+from jaxgeom.numerics.platforms import fits_kernel, one_kernel
+from jaxgeom.numerics.selection import heaviest, near_argmax
+from jaxgeom.numerics.support import Goal, Rows, Support
+
+_MAX_DOUBTS = 24
+_MAX_REVISIONS = 100
+
+
+class Program(Protocol):
+    """What the loop asks of a problem."""
+
+    width: int | None  # of the working set
+    curvature: float  # the merit of a point is its least slack - curvature * |x|^2 / 2
+    varies: bool  # whether the offsets depend on the goal's parameter
+
+    def first_guess(self) -> tuple[Array, Array]:
+        """The point to fall back on, and its merit."""
+
+    def rows(self, ids: Array | None, goal: Goal) -> Rows:
+        """The rows with these numbers, or all rows."""
+
+    def worst(self, support: Support, goal: Goal, count: int) -> Array:
+        """The numbers of `count` rows of little slack, among them one of the least."""
+
+    def revise(self, support: Support, goal: Goal) -> tuple[Goal, Array]:
+        """The next goal once this one is met, and whether it differs."""
+
+
+class Solution(NamedTuple):
+    """`weights` belong to the rows `ids`, or to all rows if that is None."""
+
+    x: Array
+    ids: Array | None
+    weights: Array
+    steps: Array
+
+
+class _State(NamedTuple):
+    support: Support
+    goal: Goal
+    best: Array
+    merit: Array
+    steps: Array
+    revisions: Array
+    doubts: Array  # rounds that rounding kept from progress; each widens the tolerance
+    stale: Array  # the factorisation must be rebuilt
+    inexact: Array  # the support must be corrected
+    done: Array
+
+
+def working_set_size(matrix: Matrix) -> int | None:
+    """How many rows a round works on, or None for all. Odd, to miss the periods of grids."""
+    count, dim = matrix.shape[-2:]
+    size = min(max(255, 4 * dim - 1), max(511, dim | 1))
+    if isinstance(matrix, Sparse):
+        return min(size, count)
+    return size if count > max(2048, 2 * size) or (dim > 16 and count > 2 * size) else None
+
+
+def _leeway(state: _State) -> Array:
+    """By how much doubts widen the tolerances. In the end, rows that differ by less than about
+    eps^(2/3) count as one: keeping both would make the support too thin to solve with."""
+    dtype = state.merit.dtype
+    return jnp.minimum(
+        4 ** jnp.maximum(state.doubts - 2, 0).astype(dtype), eps(state.merit) ** -0.3
+    )
+
+
+class _Pivoting(NamedTuple):
+    support: Support
+    best: Array
+    merit: Array
+    size: Array
+    steps: Array
+    violated: Array
+    going: Array
+
+
+def _pivot(state: _State, rows: Rows, limit: Array, complete: bool, curvature: float) -> _Pivoting:
+    """Enters the most violated row until none is, or `limit` is reached."""
+    tolerance = 2 * eps(rows.normals) * _leeway(state)
+
+    def step(p: _Pivoting) -> _Pivoting:
+        s = p.support
+        excess = s.level - (rows.offsets - matvec(rows.normals, s.x))
+        index = near_argmax(excess)
+        row, offset, number, worst = (pick(field, index) for field in (*rows, excess))
+        # Errors of the largest point passed through stay in x until the next correction.
+        size = jnp.maximum(p.size, s.span * max_abs(s.x) + jnp.abs(s.level))
+        violated = worst > tolerance * (size + jnp.abs(offset))
+        value = s.level - jnp.maximum(worst, 0)
+        if curvature:
+            value -= curvature / 2 * dot(s.x, s.x)
+        better = (value > p.merit) & (complete | (p.steps == state.steps))
+        best, merit = jnp.where(better, s.x, p.best), jnp.where(better, value, p.merit)
+        going = violated & (p.steps < limit)
+        s = when(going, lambda s: supports.enter(s, row, offset, number, state.goal.reach), s)
+        return _Pivoting(s, best, merit, size, p.steps + going.astype(jnp.int32), violated, going)
+
+    known = state.support, state.best, state.merit, jnp.zeros_like(state.merit), state.steps
+    return lax.while_loop(lambda p: p.going, step, _Pivoting(*known, *[jnp.bool_(True)] * 2))
+
+
+def _run(program: Program, state: _State, max_steps: Array) -> _State:
+    slots, dim = state.support.hull.rows.shape
+    width, patience = program.width, 32 + 16 * slots
+    unit = eps(state.merit)
+    every_row = None if width or program.varies else program.rows(None, state.goal)
+
+    def work(state: _State, rows: Rows, max_steps: Array) -> tuple[_Pivoting, Array]:
+        limit = jnp.minimum(max_steps, state.steps + patience)
+        pivoted = _pivot(state, rows, limit, width is None, program.curvature)
+        return pivoted, supports.error(pivoted.support, state.goal)
+
+    def repair(state: _State) -> _State:
+        support = when(state.stale, lambda s: supports.rebuild(s, _leeway(state)), state.support)
+        support, drops = supports.correct(support, state.goal)
+        return state._replace(support=support, steps=jnp.minimum(state.steps + drops, max_steps))
+
+    if width and fits_kernel(max(width, slots), dim):
+        work, repair = (functools.partial(one_kernel, part) for part in (work, repair))
+
+    def next_round(state: _State) -> _State:
+        state = when(state.inexact, repair, state)
+        ids = program.worst(state.support, state.goal, width) if width else None
+        rows = every_row or program.rows(ids, state.goal)
+        pivoted, error = work(state, rows, max_steps)
+        support, idle = pivoted.support, pivoted.steps == state.steps
+        met = ~pivoted.violated & (idle | (width is None))
+        accurate = error <= 2 * unit * jnp.minimum(1 + state.doubts, 4).astype(error.dtype)
+        # A scan made after a long excursion could not see small violations.
+        size = support.span * max_abs(support.x) + jnp.abs(support.level)
+        accurate &= pivoted.size <= 4 * size
+        goal, revised = program.revise(support, state.goal)
+        sound = error <= unit**0.5
+        revised &= met
+        goal = choose(revised, goal, state.goal)
+        if program.varies:
+            offsets = program.rows(support.ids, goal).offsets
+            support = support._replace(offsets=jnp.where(support.ids >= 0, offsets, 0))
+        stuck = idle & state.inexact & ~accurate
+        tired = pivoted.violated
+        doubts = state.doubts + (
+            stuck
+            | (
+                (tired | ~sound | (state.inexact & ~accurate & (state.revisions > 8)))
+                & (state.doubts < 12)
+            )
+        ).astype(jnp.int32)
+        revisions = state.revisions + revised.astype(jnp.int32)
+        stale = stuck | tired | ~sound
+        finished = met & accurate & ~revised
+        spent = pivoted.steps >= max_steps
+        lost = (doubts > _MAX_DOUBTS) | (revisions > _MAX_REVISIONS) | jnp.isnan(error)
+        # The final point wins ties with the best one, being the one that the weights describe.
+        best = jnp.where(met & sound, support.x, pivoted.best)
+        return _State(
+            support,
+            goal,
+            best,
+            pivoted.merit,
+            pivoted.steps,
+            revisions,
+            doubts,
+            stale,
+            stale | revised | ~accurate,
+            finished | lost | (spent & ~met),
+        )
+
+    return lax.while_loop(lambda state: ~state.done, next_round, state)
+
+
+def resume(program: Program, weights: Array, goal: Goal, cold: Support) -> Support:
+    """An unfactorised support of the rows with the largest weights; `cold` if none has any."""
+    ids, weights = heaviest(weights, len(cold.ids))
+    rows, used = program.rows(ids, goal), weights > 0
+    normals = jnp.where(used[:, None], rows.normals, 0)
+    offsets, span = jnp.where(used, rows.offsets, 0), jnp.sqrt(row_sums(normals**2).max())
+    warm = Support(unfactorised(normals), offsets, ids, weights, goal.anchor, cold.level, span)
+    return choose(used[0], warm, cold)
+
+
+def solve(
+    program: Program, support: Support, goal: Goal, max_steps: Array, skip: Array
+) -> Solution:
+    """Runs from the support of `single` or `resume`, unless told to skip the problem."""
+    zero, resumed = jnp.int32(0), support.hull.size == 0
+    best, merit = program.first_guess()
+    state = _State(support, goal, best, merit, zero, zero, zero, resumed, resumed, skip)
+    state = _run(program, state, max_steps)
+    return Solution(state.best, state.support.ids, state.support.weights, state.steps)

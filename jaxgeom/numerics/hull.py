@@ -1,0 +1,157 @@
+"""The affine hull of a few independent rows, updated by rank one as rows come and go."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgeom.numerics.linalg import dot, eps, matvec, pick, put, quotient, vecmat
+
+# In high dimension most slots stay free. Past this many, they are visited block by block, and
+# only as far as any has been used.
+_ONE_BLOCK = 160
+
+
+class Hull(NamedTuple):
+    """Rows in fixed slots, with the affine functions that give barycentric coordinates.
+
+    The projection of a point `p` onto the hull has coordinates `gradients @ p + base`. Holding
+    these functions instead of an inverse Gram matrix avoids squaring the condition number.
+    Free slots have zero gradient and base, so what `rows` holds there does not matter.
+    """
+
+    rows: Array
+    gradients: Array
+    base: Array
+    size: Array
+    top: Array  # no slot from here on has been used
+
+
+def _block(slots: int) -> int:
+    return max(16, 1 << (slots // 32).bit_length())
+
+
+def slot_count(count: int, dim: int) -> int:
+    """Room for any independent subset of `count` rows, in whole blocks."""
+    most = min(count, dim + 1)
+    return most if most <= _ONE_BLOCK else most + -most % _block(most + _block(most))
+
+
+def _by_block(top: Array, slots: int, visit: Callable[..., Array], start: Array) -> Array:
+    """Folds `visit(value, part, place)` over the used blocks, which `part` reads, `place` writes."""
+    if slots <= _ONE_BLOCK:
+        return visit(start, lambda whole: whole, lambda _, new: new)
+    size = _block(slots)
+    while slots % size:
+        size //= 2
+
+    def step(block: Array, value: Array) -> Array:
+        at = block * size
+        return visit(
+            value,
+            lambda whole: lax.dynamic_slice_in_dim(whole, at, size, allow_negative_indices=False),
+            lambda whole, new: lax.dynamic_update_slice_in_dim(
+                whole, new, at, 0, allow_negative_indices=False
+            ),
+        )
+
+    return lax.fori_loop(jnp.int32(0), (top + size - 1) // size, step, start)
+
+
+def times(hull: Hull, matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, for the hull's rows or gradients."""
+
+    def visit(result: Array, part: Any, place: Any) -> Array:
+        return place(result, matvec(part(matrix), vector))
+
+    return _by_block(hull.top, len(matrix), visit, jnp.zeros_like(hull.base))
+
+
+def combine(hull: Hull, coefficients: Array, matrix: Array) -> Array:
+    """`coefficients @ matrix`, for the hull's rows or gradients."""
+
+    def visit(result: Array, part: Any, _: Any) -> Array:
+        return result + vecmat(part(coefficients), part(matrix))
+
+    return _by_block(hull.top, len(matrix), visit, jnp.zeros(matrix.shape[1], matrix.dtype))
+
+
+def _less_outer(top: Array, matrix: Array, left: Array, right: Array) -> Array:
+    def visit(matrix: Array, part: Any, place: Any) -> Array:
+        return place(matrix, part(matrix) - part(left)[:, None] * right[None])
+
+    return _by_block(top, len(matrix), visit, matrix)
+
+
+def unfactorised(rows: Array) -> Hull:
+    zero = jnp.int32(0)
+    base = jnp.zeros(len(rows), rows.dtype)
+    return Hull(rows, jnp.zeros_like(rows), base, zero, zero)
+
+
+def split(hull: Hull, vector: Array, span: Array, total: int = 1) -> tuple[Array, Array]:
+    """The coordinates of the projection of `vector`, and the rest, which is normal to the hull.
+
+    Coordinates sum to `total`: 1 for a point and 0 for a direction. The rest is exactly zero if
+    it is only rounding. `span` bounds the norms of all rows.
+    """
+    whole_space = hull.size > len(vector)
+
+    def project(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        coordinates, before, passes, _ = state
+        change = times(hull, hull.gradients, before) + hull.base * (total - coordinates.sum())
+        coordinates, rest = coordinates + change, before - combine(hull, change, hull.rows)
+        # As in Gram-Schmidt, a pass leaves an error in proportion to what it took away.
+        cancelled = dot(rest, rest) < 0.01 * span**2 * dot(change, change)
+        return coordinates, rest, passes + 1, cancelled & ~whole_space & (passes < 2)
+
+    start: tuple[Array, ...] = (jnp.zeros_like(hull.base), vector, jnp.int32(0), jnp.bool_(True))
+    coordinates, rest, _, _ = lax.while_loop(lambda state: state[3], project, start)
+    noise = 2 * eps(rest) * span * (1 + jnp.abs(coordinates).sum())
+    return coordinates, jnp.where(~whole_space & (dot(rest, rest) > noise**2), rest, 0)
+
+
+def add(hull: Hull, slot: Array, row: Array, coordinates: Array, rest: Array) -> Hull:
+    """Puts `row`, split into `coordinates` and a non-zero `rest`, into a free slot."""
+    gradient = rest * jnp.where(hull.size == 0, 0, quotient(1, dot(rest, rest)))
+    shift = jnp.where(lax.iota(jnp.int32, len(coordinates)) == slot, -1, coordinates)
+    top = jnp.maximum(hull.top, slot + 1)
+    return Hull(
+        put(hull.rows, slot, row),
+        _less_outer(top, hull.gradients, shift, gradient),
+        hull.base - shift * (1 - dot(gradient, row)),
+        hull.size + 1,
+        top,
+    )
+
+
+def drop(hull: Hull, slot: Array) -> tuple[Hull, Array, Array]:
+    """Frees a slot. Also returns `share` and `height`, which update a split.
+
+    A split whose coordinate at `slot` is `u` loses `u * share` from its coordinates and gains
+    `u * height` in its rest.
+    """
+    gradient = pick(hull.gradients, slot)
+    height = gradient * jnp.where(hull.size == 1, 0, quotient(1, dot(gradient, gradient)))
+    share = times(hull, hull.gradients, height)
+    share = jnp.where(lax.iota(jnp.int32, len(share)) == slot, 1, share)
+    gradients = _less_outer(hull.top, hull.gradients, share, gradient)
+    base = hull.base - share * pick(hull.base, slot)
+    return hull._replace(gradients=gradients, base=base, size=hull.size - 1), share, height
+
+
+def build(rows: Array, wanted: Array, span: Array) -> tuple[Hull, Array]:
+    """The hull of the wanted rows, and which it holds: those independent of earlier ones."""
+
+    def consider(slot: Array, state: tuple[Hull, Array]) -> tuple[Hull, Array]:
+        hull, held = state
+        row = pick(rows, slot)
+        coordinates, rest = split(hull._replace(rows=rows), row, span)
+        keep = pick(wanted, slot) & ((hull.size == 0) | (dot(rest, rest) > 0))
+        grown = add(hull, slot, row, coordinates, jnp.where(keep, rest, 0))
+        base, size = jnp.where(keep, grown.base, hull.base), jnp.where(keep, grown.size, hull.size)
+        return grown._replace(rows=rows, base=base, size=size), put(held, slot, keep)
+
+    last = jnp.where(wanted, lax.iota(jnp.int32, len(rows)) + 1, 0).max()
+    return lax.fori_loop(jnp.int32(0), last, consider, (unfactorised(rows), jnp.zeros_like(wanted)))

@@ -1,0 +1,102 @@
+"""Products and reductions, at full precision and in forms that `one_kernel` accepts."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgeom.numerics.platforms import KERNEL_ELEMENTS
+
+# Sums this short are written out, so that they fuse with the operations around them.
+_SHORT = 4
+
+
+def eps(like: Any) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Any) -> float:
+    return float(jnp.finfo(like.dtype).tiny)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+def _short_sum(terms: Array, axis: int) -> Array:
+    parts = (lax.index_in_dim(terms, i, axis, False) for i in range(terms.shape[axis]))
+    return functools.reduce(lax.add, parts)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    if 0 < len(vector) <= _SHORT:
+        return _short_sum(matrix * vector[None], 1)
+    return matmul(matrix, vector)
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    if 0 < len(vector) <= _SHORT:
+        return _short_sum(vector[:, None] * matrix, 0)
+    return matmul(vector, matrix)
+
+
+def dot(left: Array, right: Array) -> Array:
+    return jnp.sum(left * right)
+
+
+def row_sums(matrix: Array) -> Array:
+    if matrix.shape[1] <= _SHORT:
+        return _short_sum(matrix, 1)
+    if matrix.size <= KERNEL_ELEMENTS:
+        return matmul(matrix, jnp.ones(matrix.shape[1], matrix.dtype))
+    return matrix.sum(1)
+
+
+def bits(values: Array) -> Array:
+    """The bit patterns as integers, which order as the values do where those are not negative."""
+    return lax.bitcast_convert_type(values, np.dtype(f"int{8 * values.dtype.itemsize}"))
+
+
+def ordered_bits(values: Array) -> Array:
+    """Integers that order as the values do, whatever their signs."""
+    pattern = bits(values)
+    return jnp.where(pattern < 0, pattern ^ np.iinfo(pattern.dtype).max, pattern)
+
+
+def max_abs(values: Array, axis: int | None = None) -> Array:
+    """The largest magnitude, or NaN if there is one. Not differentiable."""
+    return lax.bitcast_convert_type(bits(jnp.abs(values)).max(axis), values.dtype)
+
+
+def power_of_two(size: Array) -> Array:
+    """A power of two within a factor 2 of `size`, whose reciprocal is a normal number too."""
+    exponent = bits(jnp.clip(size, tiny(size), 1 / tiny(size))) & bits(jnp.full_like(size, np.inf))
+    return lax.bitcast_convert_type(exponent, size.dtype)
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean norm, safe from overflow and underflow."""
+    unit = power_of_two(max_abs(lax.stop_gradient(vector)))
+    scaled = vector * (1 / unit)
+    return unit * jnp.sqrt(dot(scaled, scaled))
+
+
+def quotient(top: Any, bottom: Array) -> Array:
+    """`top / bottom`, and zero (with a zero derivative) where `bottom` is zero."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def pick(values: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(values, index, 0, False, allow_negative_indices=False)
+
+
+def put(values: Array, index: Array, value: Any) -> Array:
+    value = jnp.asarray(value, values.dtype)
+    return lax.dynamic_update_index_in_dim(values, value, index, 0, allow_negative_indices=False)
+
+
+def take(values: Array, ids: Array) -> Array:
+    """The rows at `ids`. An id of -1 gives an arbitrary row."""
+    return jnp.take(values, ids, axis=0, mode="clip")

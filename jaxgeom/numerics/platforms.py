@@ -1,0 +1,99 @@
+"""Every choice that depends on the hardware, made when the program is lowered."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jaxlib.version
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+# XLA:CPU dispatches each fused operation separately, which costs more than the arithmetic of a
+# small problem. It compiles a call that carries the attribute below to one native function, as
+# it does by itself for tiny loops. The attribute is not a documented interface, so releases
+# that the tests have not seen get the ordinary, slower program.
+_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_KERNEL_RELEASES = ((0, 10),)
+
+# Such a function cannot hold scatters, sorts, LAPACK calls, matrix-matrix products, or the
+# floating-point reductions of KERNEL_LENGTH or more elements that XLA hands to a library.
+KERNEL_LENGTH = 4096
+KERNEL_ELEMENTS = 2**18
+
+# An accelerator solves this many input elements side by side; a CPU takes one problem at a
+# time, which stays in cache and waits for no slower neighbour.
+_ACCELERATOR_ELEMENTS = 2**26
+
+
+def fits_kernel(rows: int, columns: int) -> bool:
+    """Whether work on a matrix of this shape may go through `one_kernel`."""
+    return max(rows, columns + 1) < KERNEL_LENGTH and rows * columns <= KERNEL_ELEMENTS
+
+
+@functools.cache
+def quick_to_compile(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """For an outermost CPU call of `solve(data, options, settings)` that is mostly one kernel.
+
+    LLVM's higher levels take twice as long over so large a function, and gain it nothing.
+    """
+    return jax.jit(solve, static_argnums=2, compiler_options={"xla_backend_optimization_level": 1})
+
+
+def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
+    if jaxlib.version.__version_info__[:2] not in _KERNEL_RELEASES:
+        return function
+
+    def call(*args: Any) -> Any:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        operands = program.consts, jax.tree.leaves(args)
+
+        # XLA aborts on such a call if a parameter is unused, so all are handed back. The
+        # barriers keep JAX from pruning them, or from passing them around the call.
+        def kernel(operands: Any) -> Any:
+            results = jax.core.eval_jaxpr(program.jaxpr, operands[0], *operands[1])
+            return lax.optimization_barrier((results, operands))
+
+        # Marking a value marks the operation that made it.
+        marked = set_xla_metadata(jax.jit(kernel)(operands), **_ONE_KERNEL)
+        return jax.tree.structure(shapes).unflatten(lax.optimization_barrier(marked)[0])
+
+    return call
+
+
+def one_kernel(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, compiled to a single native function on CPU."""
+    function = jax.jit(function)  # traced once for both branches
+    return lax.platform_dependent(*args, cpu=_marked(function), default=function)
+
+
+def map_problems(
+    solve: Callable[[Any], Any], args: Any, count: int, kernel: bool, platform: str | None
+) -> Any:
+    """Stacks `solve` over the leading axis of `args`, which is `count` long or 1 if shared.
+
+    A caller that knows the `platform` already saves the tracing of the other branch.
+    """
+    solve = jax.jit(solve)
+
+    def problem(args: Any, index: Any) -> Any:
+        def pick(leaf: jax.Array) -> jax.Array:
+            if len(leaf) == 1:
+                return leaf[0]
+            return lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False)
+
+        return solve(jax.tree.map(pick, args))
+
+    def in_turn(args: Any, width: int | None = None) -> Any:
+        if count == 1:
+            return jax.tree.map(lambda leaf: leaf[None], problem(args, 0))
+        return lax.map(lambda i: problem(args, i), lax.iota("int32", count), batch_size=width)
+
+    def side_by_side(args: Any) -> Any:
+        elements = sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(args))
+        return in_turn(args, max(1, min(count, _ACCELERATOR_ELEMENTS // max(elements, 1))))
+
+    on_cpu = _marked(in_turn) if kernel else in_turn
+    if platform is not None:
+        return (on_cpu if platform == "cpu" else side_by_side)(args)
+    return lax.platform_dependent(args, cpu=on_cpu, default=side_by_side)

@@ -1,0 +1,28 @@
+"""The rule that turns a gap into a status."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgeom.result import Ball, Status
+
+# The rounding floor, in machine epsilons times the size of the data that touch the ball.
+FLOOR = 16
+
+
+def closed(radius: Array, bound: Array, rtol: Array, floor: Array) -> Array:
+    gap = jnp.abs(radius - bound)
+    return jnp.isfinite(gap) & jnp.isfinite(floor) & (gap <= rtol * jnp.abs(radius) + floor)
+
+
+def status(cases: list[tuple[Array, Status]], capped: Array) -> Array:
+    """The status of the first case that holds, or else the reason why none does."""
+    code = jnp.where(capped, jnp.int32(Status.MAX_STEPS), jnp.int32(Status.INACCURATE))
+    for holds, name in reversed(cases):
+        code = jnp.where(holds, jnp.int32(name), code)
+    return code
+
+
+def after_smoothing(ball: Ball, converged: Array, steps: Array) -> Ball:
+    """A smoothed ball is optimal only if its centre is also stationary."""
+    code = jnp.where(ball.ok & ~converged, jnp.int32(Status.INACCURATE), ball.status)
+    return ball._replace(status=code, steps=ball.steps + steps)

@@ -1,0 +1,193 @@
+"""A picture of one problem and its ball."""
+
+import os
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from jaxgeom.extras import require
+from jaxgeom.io.results import replacing
+from jaxgeom.result import Ball, Status
+
+_DATA, _BALL, _TOUCH = "#7b8794", "#1f6fb2", "#d1495b"
+_MOST_POINTS, _MOST_FACES = 20_000, 300
+
+
+def _view(directions: np.ndarray, space: np.ndarray | None) -> np.ndarray:
+    """The plane along which `directions` spread most, within `space` if there is one."""
+    inside = directions if space is None else directions @ space
+    inside = np.vstack(
+        [inside / (np.abs(inside).max(initial=0) or 1), 1e-9 * np.eye(2, inside.shape[1])]
+    )
+    plane = np.linalg.svd(inside, full_matrices=False)[2][:2].T
+    return plane if space is None else space @ plane
+
+
+def _clip(polygon: np.ndarray, normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The part of a convex polygon in all half-spaces, after Sutherland and Hodgman."""
+    for normal, offset in zip(normals, offsets, strict=True):
+        slack = offset - polygon @ normal
+        if (slack >= 0).all():
+            continue
+        corners = []
+        for i, j in enumerate(np.roll(np.arange(len(polygon)), -1)):
+            if slack[i] >= 0:
+                corners.append(polygon[i])
+            if slack[i] * slack[j] < 0:
+                corners.append(
+                    polygon[i] + slack[i] / (slack[i] - slack[j]) * (polygon[j] - polygon[i])
+                )
+        polygon = np.reshape(corners, (-1, len(normal)))
+    return polygon
+
+
+def _draw_ball(axes: Any, center: np.ndarray, radius: float) -> None:
+    axes.scatter(*center, color=_BALL, marker="+", s=80, label="centre", zorder=4)
+    if not 0 < radius < np.inf:
+        return
+    turn = np.linspace(0, 2 * np.pi, 121)
+    if len(center) == 2:
+        ring = center[:, None] + radius * np.array([np.cos(turn), np.sin(turn)])
+        axes.fill(*ring, facecolor=_BALL + "22", edgecolor=_BALL, label="ball")
+        return
+    around, down = np.meshgrid(turn, turn[:61])
+    sphere = np.array([np.cos(around) * np.sin(down), np.sin(around) * np.sin(down), np.cos(down)])
+    lines = {"color": _BALL, "linewidth": 0.5, "alpha": 0.5, "rstride": 6, "cstride": 8}
+    axes.plot_wireframe(*(center[:, None, None] + radius * sphere), label="ball", **lines)
+
+
+def _draw_faces(
+    axes: Any,
+    center: np.ndarray,
+    normals: np.ndarray,
+    slack: np.ndarray,
+    touching: np.ndarray,
+    extent: float,
+) -> None:
+    """The faces `normals @ (x - center) = slack`, as far as `extent` from the centre."""
+    dim = len(center)
+    fences = np.vstack([normals, np.eye(dim), -np.eye(dim)])
+    limits = np.r_[slack + 1e-9 * extent, np.full(2 * dim, extent)]
+    named = set()
+    for row in np.argsort(np.where(touching, -np.inf, slack))[:_MOST_FACES]:
+        length = np.linalg.norm(normals[row])
+        if length < 1e-9:
+            continue
+        along = scipy.linalg.null_space(normals[row][None]).T
+        corners = np.array([[1, 1], [1, -1], [-1, -1], [-1, 1]])[:, : dim - 1]
+        face = normals[row] * slack[row] / length**2 + 2 * extent * corners @ along
+        face = center + _clip(face, fences, limits)
+        if len(face):
+            colour, label = (_TOUCH, "touching faces") if touching[row] else (_DATA, "other faces")
+            axes.plot(
+                *np.vstack([face, face[:1]]).T,
+                color=colour,
+                label=None if label in named else label,
+            )
+            named.add(label)
+
+
+def _solid(
+    A: np.ndarray, b: np.ndarray, center: np.ndarray, space: np.ndarray | None
+) -> tuple[np.ndarray, ...]:
+    """The rows that matter, their unit normals within `space`, and their slacks."""
+    rows = np.flatnonzero(np.isfinite(b) & A.any(1))
+    size = np.abs(A[rows]).max(1)
+    A, b = A[rows] / size[:, None], b[rows] / size
+    along = A if space is None else A @ space @ space.T
+    length = np.linalg.norm(along, axis=1)
+    keep = length > 1e-9
+    return rows[keep], along[keep] / length[keep, None], (b - A @ center)[keep] / length[keep]
+
+
+def plot(
+    ball: Ball,
+    data: Any,
+    b: Any = None,
+    *,
+    mask: Any = None,
+    A_eq: Any = None,
+    path: str | os.PathLike[str] | None = None,
+) -> Any:
+    """Draws one problem, its ball, and the points or faces that touch it.
+
+    Above three dimensions it draws the projection onto the plane through the centre in which the
+    touching points spread most. A polyhedron's faces are drawn where they cross that plane.
+
+    Args:
+      ball: the result for one problem.
+      data: the points, or `A` if `b` is given.
+      b: the right-hand sides of a polyhedron.
+      mask: as given to the solver.
+      A_eq: as given to the solver. The picture is then of the subspace.
+      path: where to save the picture, in the format of its extension.
+
+    Returns:
+      A `matplotlib.figure.Figure`.
+    """
+    figure = require("matplotlib.figure", "plot").Figure(figsize=(6, 6), layout="constrained")
+    center, weights, data = (
+        np.asarray(array, float) for array in (ball.center, ball.weights, data)
+    )
+    if center.ndim != 1 or data.shape != (len(weights), len(center)):
+        raise ValueError(
+            f"plot takes one problem and its ball; got data of shape {data.shape} and a centre of shape {center.shape}"
+        )
+    if not np.isfinite(center).all():
+        raise ValueError("an INVALID problem has no ball to draw")
+    keep = np.ones(len(data), bool) if mask is None else np.asarray(mask)
+    data, touching, radius, dim = (
+        data[keep],
+        weights[keep] > 1e-6 * weights.max(initial=0),
+        float(ball.radius),
+        len(center),
+    )
+    space = (
+        scipy.linalg.null_space(np.asarray(A_eq, float))
+        if np.size(A_eq) and A_eq is not None
+        else None
+    )
+    title = f"{Status(int(ball.status)).name}, radius {radius:.6g}"
+    if b is None:
+        contacts = data[touching] - center
+    else:
+        rows, normals, slack = _solid(data, np.asarray(b, float)[keep], center, space)
+        touching = touching[rows]
+        contacts = normals[touching] * slack[touching, None]
+    shown = dim if space is None else space.shape[1]
+    names = [f"direction {axis}" for axis in (1, 2, 3)]
+    if shown > 3:
+        view = _view(contacts, space)
+        title += f"\nprojection from {shown} dimensions" + (
+            "" if b is None else "; faces where they cross the plane"
+        )
+    elif space is not None:
+        view, title = space, f"{title}\nwithin the equalities"
+    else:
+        view, names = np.eye(dim), ["x", "y", "z"]
+    view = np.pad(view, ((0, 0), (0, max(0, 2 - view.shape[1]))))
+    axes = figure.add_subplot(projection="3d" if view.shape[1] == 3 else None)
+    if b is None:
+        sample = data[:: -(-len(data) // _MOST_POINTS) or 1]
+        label = "points" if len(sample) == len(data) else f"{len(sample):,} of the points"
+        axes.scatter(*(sample @ view).T, color=_DATA, s=8, linewidths=0, label=label)
+    else:
+        extent = 4 * (
+            abs(radius) if 0 < abs(radius) < np.inf else np.abs(slack).max(initial=0) or 1
+        )
+        _draw_faces(axes, center @ view, normals @ view, slack, touching, extent)
+    axes.scatter(
+        *((center + contacts) @ view).T, color=_TOUCH, s=30, label="touching points", zorder=3
+    )
+    _draw_ball(axes, center @ view, radius)
+    axes.set(
+        title=title,
+        **{f"{axis}label": name for axis, name in zip("xyz"[: view.shape[1]], names, strict=False)},
+    )
+    axes.set_aspect("equal", adjustable="datalim")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    if path is not None:
+        with replacing(path) as stream:
+            figure.savefig(stream, format=os.path.splitext(path)[1][1:].lower() or "png", dpi=110)
+    return figure

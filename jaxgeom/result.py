@@ -1,0 +1,116 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """What the certificate proved about one problem."""
+
+    OPTIMAL = 0
+    MAX_STEPS = 1
+    INACCURATE = 2
+    EMPTY = 3
+    UNBOUNDED = 4
+    INVALID = 5
+
+
+_ADVICE = {
+    Status.MAX_STEPS: "the step cap came before the proof; raise max_steps or rtol, "
+    "or use method='exact'",
+    Status.INACCURATE: "rounding kept the gap above rtol; solve in float64, move the data "
+    "nearer to the origin, or raise rtol",
+    Status.EMPTY: "there are no points, or no point satisfies all rows; check the mask, "
+    "and the rows that have positive weights, which contradict each other",
+    Status.UNBOUNDED: "balls of any size fit; add rows that bound the polyhedron",
+    Status.INVALID: "the input holds NaN, an infinity or a negative radius; "
+    "correct those rows or mask them",
+}
+
+
+class Ball(NamedTuple):
+    """A ball with the proof of its accuracy. Every field has the batch's leading axes.
+
+    Attributes:
+      center: `(..., d)`.
+      radius: recomputed from `center` and the data, so it is true whatever the status.
+      weights: `(..., n)`, a point of the simplex from which `bound` follows.
+      bound: the optimal radius lies between `radius` and `bound`.
+      status: a `Status` code.
+      steps: iterations that the solver took.
+    """
+
+    center: Any
+    radius: Any
+    weights: Any
+    bound: Any
+    status: Any
+    steps: Any
+
+    @property
+    def gap(self) -> Any:
+        """How far `radius` can be from the optimum."""
+        if isinstance(self.radius, np.ndarray | np.generic):
+            xp: Any = np
+        else:
+            xp = self.radius.__array_namespace__()
+        closed = self.radius == self.bound  # also when both are infinite
+        return abs(xp.where(closed, 0, self.radius) - xp.where(closed, 0, self.bound))
+
+    @property
+    def ok(self) -> Any:
+        """Whether the status is `OPTIMAL`."""
+        return self.status == int(Status.OPTIMAL)
+
+    def raise_for_status(self) -> Ball:
+        """Returns the ball if every problem is `OPTIMAL`. Call it outside `jit`.
+
+        Raises:
+          RuntimeError: names each other status, where it first occurs and what to do.
+        """
+        codes = np.asarray(self.status)
+        lines = []
+        for status, advice in _ADVICE.items():
+            found = np.argwhere(codes == status)
+            if len(found):
+                where = f" in {len(found)} of {codes.size} problems, first at {found[0].tolist()}"
+                lines.append(f"{status.name}{where if codes.ndim else ''}: {advice}")
+        if lines:
+            raise RuntimeError("\n".join(lines))
+        return self
+
+
+class StreamedBall(NamedTuple):
+    """A `Ball` for streamed rows: `weights` belong to the rows whose numbers are in `support`."""
+
+    center: Any
+    radius: Any
+    support: Any
+    weights: Any
+    bound: Any
+    status: Any
+    steps: Any
+    passes: int
+
+    gap = Ball.gap  # type: ignore[misc]
+    ok = Ball.ok  # type: ignore[misc]
+    raise_for_status = Ball.raise_for_status  # type: ignore[misc]
+
+
+class AffineHull(NamedTuple):
+    """The smallest affine subspace that holds a polyhedron.
+
+    Attributes:
+      tight: `(..., m)`, the rows that hold with equality everywhere. With the given equalities,
+        they define the subspace.
+      dimension: of the polyhedron; -1 unless the status is `OPTIMAL`.
+      status: `OPTIMAL` if the hull was found, or else the status that stopped the search.
+    """
+
+    tight: Any
+    dimension: Any
+    status: Any

@@ -1,0 +1,258 @@
+"""Exact balls for data that does not fit in memory.
+
+A pool holds the support and the rows nearest to it. Rows of a block that the pool's ball misses
+join the pool, which is solved again. A pass in which no row joins proves the ball for all rows.
+"""
+
+import functools
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgeom.arrays import calls, inputs
+from jaxgeom.arrays.options import Options, Settings, Start, checked, default_rtol
+from jaxgeom.enclosing import api as enclosing
+from jaxgeom.enclosing.normalise import Cloud, frame_of, squared_distances
+from jaxgeom.inscribed import api as inscribed
+from jaxgeom.inscribed.normalise import Polyhedron, faces_of
+from jaxgeom.numerics.linalg import matvec, max_abs, power_of_two
+from jaxgeom.numerics.verdict import FLOOR
+from jaxgeom.result import Ball, Status, StreamedBall
+
+__all__ = ["StreamedBall", "max_inscribed_ball", "min_enclosing_ball"]
+
+_CHUNK_ELEMENTS = 2**21
+_MAX_PASSES = 100
+_MAX_SOLVES_PER_CHUNK = 50
+_EPS = float(np.finfo(float).eps)
+
+Rows = tuple[np.ndarray, ...]  # (points,) or (A, b)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _distances(cloud: Cloud, options: Options, _: Settings) -> jax.Array:
+    frame, center = frame_of(cloud), options.start.center
+    scale = power_of_two(jnp.maximum(frame.scale, max_abs(frame.origin - center)))
+    return scale * jnp.sqrt(squared_distances(cloud, center, scale))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _heights(polyhedron: Polyhedron, options: Options, _: Settings) -> tuple[jax.Array, ...]:
+    faces = faces_of(polyhedron)
+    offsets = jnp.where(faces.invalid, jnp.nan, jnp.where(faces.false, -jnp.inf, faces.offsets))
+    return matvec(faces.normals, options.start.center), offsets
+
+
+def _measured(measure: Callable[..., Any], data: Any, ranks: Any, center: np.ndarray) -> Any:
+    call = calls.prepare(data, ranks, Options(start=Start(center, np.zeros(0))))
+    return jax.tree.map(call.unpadded, call.run(measure, Settings("exact")))
+
+
+class _Enclosing:
+    """`reach` is how far each row pushes the ball, and `limit` the reach that the ball allows."""
+
+    sign = 1
+
+    def rows(self, block: Any) -> Rows:
+        return (inputs.real_array("a block of points", block, "n, d"),)
+
+    def solve(self, rows: Rows, **options: Any) -> Ball:
+        return enclosing.min_enclosing_ball(*rows, **options)
+
+    def reach(self, rows: Rows, ball: Ball) -> np.ndarray:
+        distances = _measured(_distances, Cloud(rows[0], None, None), enclosing.RANKS, ball.center)
+        return np.where(np.isfinite(distances), distances, np.nan)
+
+    def limit(self, ball: Ball) -> float:
+        return -np.inf if ball.status == Status.EMPTY else ball.radius * (1 + 4 * _EPS)
+
+
+class _Inscribed:
+    sign = -1
+
+    def rows(self, block: Any) -> Rows:
+        if not isinstance(block, tuple | list) or len(block) != 2:
+            raise TypeError("each block of a polyhedron must be a pair (A, b)")
+        A, b = (
+            inputs.real_array("a block's A", block[0], "m, d"),
+            inputs.real_array("a block's b", block[1], "m"),
+        )
+        if b.shape != A.shape[:-1]:
+            raise ValueError(f"a block's b must have shape {A.shape[:-1]}; got {b.shape}")
+        return A, b
+
+    def solve(self, rows: Rows, **options: Any) -> Ball:
+        return inscribed.max_inscribed_ball(*rows, **options)
+
+    def reach(self, rows: Rows, ball: Ball) -> np.ndarray:
+        polyhedron = Polyhedron(rows[0], rows[1], None, None, None)
+        heights, offsets = _measured(_heights, polyhedron, inscribed.RANKS, ball.center)
+        if ball.status != Status.UNBOUNDED:
+            return heights - offsets
+        # The centre is also the ray that proves it, so a row must hold there and recede along it.
+        return np.where(offsets == np.inf, -np.inf, heights - np.minimum(offsets, 0))
+
+    def limit(self, ball: Ball) -> float:
+        if ball.status == Status.UNBOUNDED:
+            return -FLOOR * _EPS * _size(ball.center) - np.finfo(float).tiny
+        return -ball.radius + 4 * _EPS * (_size(ball.center) + abs(ball.radius))
+
+
+def _size(center: np.ndarray) -> float:
+    return float(np.hypot.reduce(center, initial=0))
+
+
+class _Summary(NamedTuple):
+    """What must be the same in every pass."""
+
+    count: int
+    checksums: tuple[int, ...]
+
+
+class _Stream:
+    def __init__(
+        self, kind: _Enclosing | _Inscribed, blocks: Callable[[], Iterable[Any]], rtol: Any
+    ) -> None:
+        if not callable(blocks):
+            raise TypeError("blocks must be a function that returns a fresh iterator of blocks")
+        self.kind, self.blocks, self.rtol = kind, blocks, checked(Options(rtol=rtol)).rtol
+        self.dim, self.steps, self.passes = 0, 0, 0
+        self.summary: _Summary | None = None
+
+    def chunks(self) -> Iterator[tuple[int, Rows]]:
+        """One pass: float64 rows in pieces of bounded size, with the number of the first."""
+        count, checksums = 0, [0, 0]
+        for block in self.blocks():
+            rows = self.kind.rows(block)
+            if rows[0].ndim != 2 or rows[0].shape[1] != (self.dim or rows[0].shape[1]):
+                raise ValueError(
+                    f"each block must have shape (rows, {self.dim or 'd'}); got {rows[0].shape}"
+                )
+            if not self.dim:
+                self.open_pool(rows)
+            step = max(1, _CHUNK_ELEMENTS // self.dim)
+            for start in range(0, len(rows[0]), step):
+                chunk = tuple(
+                    np.ascontiguousarray(array[start : start + step], float) for array in rows
+                )
+                checksums = [zlib.crc32(a.data, c) for a, c in zip(chunk, checksums, strict=False)]
+                yield count, chunk
+                count += len(chunk[0])
+        summary, self.passes = _Summary(count, tuple(checksums)), self.passes + 1
+        if self.summary not in (None, summary):
+            change = (
+                "other values"
+                if count == self.summary.count
+                else f"{count:,} rows instead of {self.summary.count:,}"
+            )
+            raise ValueError(
+                f"the source changed between passes: pass {self.passes} gave {change}. "
+                "Each call of blocks must return a fresh iterator over the same rows"
+            )
+        self.summary = summary
+
+    def open_pool(self, rows: Rows) -> None:
+        self.dim = rows[0].shape[1]
+        capacity = max(2048, 4 * (self.dim + 1))
+        self.pool = tuple(np.zeros((capacity, *array.shape[1:])) for array in rows)
+        self.ids = np.full(capacity, -1, np.int64)
+        self.solve(Start(np.zeros(self.dim), np.zeros(capacity)))
+
+    def solve(self, start: Any) -> None:
+        self.ball = self.kind.solve(self.pool, mask=self.ids >= 0, rtol=self.rtol, start=start)
+        self.steps += int(self.ball.steps)
+
+    def admit(self, first: int, chunk: Rows, reach: np.ndarray) -> bool:
+        """Swaps the chunk's worst rows for the pool's most harmless ones, if any is missed."""
+        if np.isnan(reach).any():
+            reach = np.full_like(reach, np.inf)
+            bad = ~np.isfinite(chunk[0]).all(1) | np.isnan(chunk[-1]).reshape(len(reach), -1).any(1)
+            reach[~bad] = -np.inf if bad.any() else np.inf
+        missed = ~(reach <= self.kind.limit(self.ball))
+        known = self.ids[(self.ids >= first) & (self.ids < first + len(reach))]
+        missed[known - first] = False
+        rows = np.flatnonzero(missed)
+        if not len(rows):
+            return False
+        if len(rows) > (room := len(self.ids) // 4):
+            rows = rows[np.argpartition(-reach[rows], room)[:room]]
+        worth = np.where(self.ids >= 0, self.kind.reach(self.pool, self.ball), -np.inf)
+        slots = np.argsort(np.where(self.ball.weights > 0, np.inf, worth))[: len(rows)]
+        self.ids[slots] = first + rows
+        for held, new in zip(self.pool, chunk, strict=True):
+            held[slots] = new[rows]
+        self.solve(self.ball)
+        return True
+
+    def one_pass(self, may_change: bool) -> tuple[bool, float]:
+        """Whether the ball changed, and the largest reach if it did not."""
+        changed, largest = False, -np.inf
+        for first, chunk in self.chunks():
+            for _ in range(_MAX_SOLVES_PER_CHUNK):
+                if self.ball.status == Status.INVALID:
+                    return False, np.nan
+                reach = self.kind.reach(chunk, self.ball)
+                if not (may_change and self.admit(first, chunk, reach)):
+                    break
+                changed = True
+            largest = max(largest, float(reach.max()))
+        return changed, largest
+
+    def result(self) -> StreamedBall:
+        changed, largest = True, np.nan
+        while changed:
+            capped = self.passes + 1 >= _MAX_PASSES
+            changed, largest = self.one_pass(may_change=not capped)
+        if not self.dim:
+            raise ValueError("blocks gave no block, so the dimension is unknown")
+        ball, status = self.ball, self.ball.status
+        radius, missed = ball.radius, largest > self.kind.limit(ball)
+        if np.isfinite(radius) and np.isfinite(largest) and (radius or missed):
+            radius = np.float64(self.kind.sign * largest)
+        floor = FLOOR * _EPS * (_size(ball.center) + abs(radius))
+        rtol = default_rtol("exact", np.dtype(float)) if self.rtol is None else self.rtol
+        if capped and missed:
+            status = np.int32(Status.MAX_STEPS)
+        elif ball.ok and abs(radius - ball.bound) > max(rtol * abs(radius) + floor, ball.gap):
+            status = np.int32(Status.INACCURATE)
+        slots = np.flatnonzero(ball.weights > 0)
+        slots = slots[np.argsort(self.ids[slots])]
+        return StreamedBall(
+            ball.center,
+            radius,
+            self.ids[slots],
+            ball.weights[slots],
+            ball.bound,
+            status,
+            np.int64(self.steps),
+            max(self.passes, 1),
+        )
+
+
+def min_enclosing_ball(
+    blocks: Callable[[], Iterable[Any]], *, rtol: float | None = None
+) -> StreamedBall:
+    """The smallest ball around all points of all blocks, in float64.
+
+    Args:
+      blocks: returns a fresh iterator of `(rows, d)` arrays, the same rows each time.
+      rtol: the gap that counts as optimal, relative to the radius.
+
+    Raises:
+      ValueError: the rows differ between two passes.
+    """
+    return _Stream(_Enclosing(), blocks, rtol).result()
+
+
+def max_inscribed_ball(
+    blocks: Callable[[], Iterable[Any]], *, rtol: float | None = None
+) -> StreamedBall:
+    """The largest ball inside `A x <= b` for all blocks, which are pairs `(A, b)`.
+
+    Otherwise as `min_enclosing_ball`.
+    """
+    return _Stream(_Inscribed(), blocks, rtol).result()

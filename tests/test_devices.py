@@ -1,0 +1,118 @@
+import functools
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import NamedSharding, PartitionSpec
+
+import jaxgeom as jg
+from tests import families
+
+RNG = np.random.default_rng(0)
+COLLECTIVE = re.compile(
+    r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)[-\w]*\("
+)
+
+
+@pytest.fixture(scope="module")
+def mesh():
+    return jax.make_mesh((2, 4), ("hosts", "cores"), devices=jax.devices("cpu"))
+
+
+def problem(name, batch, rows):
+    if name == "enclosing":
+        return jg.min_enclosing_ball, (RNG.normal(size=(*batch, rows, 3)),)
+    A = families.unit(RNG.normal(size=(rows, 3)))
+    return jg.max_inscribed_ball, (A, RNG.uniform(1, 2, (*batch, rows)))
+
+
+def with_gradient(solve):
+    def loss(args):
+        ball = solve(*args)
+        return ball.radius.sum() + ball.center.sum(), ball
+
+    return jax.jit(jax.grad(loss, has_aux=True))
+
+
+@pytest.mark.parametrize(("split", "batch", "rows"), [("batch", (3, 7), 20), ("rows", (), 5003)])
+@pytest.mark.parametrize("name", ["enclosing", "inscribed"])
+def test_answers_and_gradients_match_one_device(mesh, name, split, batch, rows):
+    solve, args = problem(name, batch, rows)
+    sharded = with_gradient(jg.shard(solve, mesh, split))(args)
+    assert sharded[1].ok.all()
+    chex.assert_trees_all_close(*jax.device_get((sharded, with_gradient(solve)(args))), atol=1e-10)
+
+
+def exchanged(solve, args, mesh):
+    """The largest number of elements in any collective of the compiled program."""
+    placed = [
+        jax.device_put(arg, NamedSharding(mesh, PartitionSpec(mesh.axis_names))) for arg in args
+    ]
+    text = jax.jit(solve).lower(*placed).compile().as_text()
+    shapes = re.findall(r"\[([\d,]*)\]", " ".join(COLLECTIVE.findall(text)))
+    return max((np.prod([int(n) for n in shape.split(",") if n]) for shape in shapes), default=0)
+
+
+def test_a_split_batch_exchanges_nothing(mesh):
+    solve, args = problem("enclosing", (16,), 20)
+    assert exchanged(jg.shard(solve, mesh), args, mesh) == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("enclosing", "exact"), ("inscribed", "exact"), ("inscribed", "accelerated")],
+)
+def test_split_rows_exchange_no_more_than_a_working_set(mesh, name, method):
+    solve, args = problem(name, (), 8 * 255 * 100)
+    sharded = jg.shard(functools.partial(solve, method=method), mesh, "rows")
+    assert 0 < exchanged(sharded, args, mesh) <= 8 * 255
+
+
+def test_host_arrays_keep_their_precision_and_options(mesh):
+    points, mask = RNG.normal(size=(5, 9, 2)) + 1e8, RNG.random((5, 9)) < 0.7
+    with jax.enable_x64(False):
+        ball = jg.shard(jg.min_enclosing_ball, mesh)(points, mask=mask, rtol=1e-3)
+    assert isinstance(ball.radius, np.ndarray)
+    np.testing.assert_allclose(ball.center, jg.min_enclosing_ball(points, mask=mask).center, 1e-15)
+    with pytest.raises(ValueError, match="split"):
+        jg.shard(jg.min_enclosing_ball, mesh, "columns")
+
+
+def enclosing(**options):
+    return lambda A, b: jg.min_enclosing_ball(A, **options)
+
+
+def inscribed(**options):
+    return functools.partial(jg.max_inscribed_ball, **options)
+
+
+PROGRAMS = {
+    f"{build.__name__} {method}": (build(method=method), (3, 20, 5))
+    for build in (enclosing, inscribed)
+    for method in ("exact", "accelerated", "saddle")
+} | {
+    "enclosing smoothed, many points": (enclosing(smoothing=0.1), (5000, 5)),
+    "interior point": (inscribed(), (200, 50)),
+    "inscribed smoothed, equalities": (
+        lambda A, b: inscribed(smoothing=0.1, A_eq=A[:1], b_eq=b[:1])(A, b),
+        (20, 5),
+    ),
+    "relative and canonical": (inscribed(relative=True, canonical=True), (20, 5)),
+}
+
+
+@pytest.mark.parametrize("case", PROGRAMS)
+def test_float32_programs_lower_for_gpu_and_tpu(case):
+    """Lowering only: nothing here runs on an accelerator."""
+    solve, shape = PROGRAMS[case]
+    args = tuple(jax.ShapeDtypeStruct(shape, jnp.float32) for shape in (shape, shape[:-1]))
+    with jax.enable_x64(False):
+        text = jax.export.export(with_gradient(solve), platforms=["cuda", "tpu"])(
+            args
+        ).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert not re.search(r"callback|[<x]f64>|xla_cpu_small_call", text)

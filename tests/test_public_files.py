@@ -1,0 +1,69 @@
+"""Files and cases from other projects, with their known answers."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxgeom as jg
+
+FOLDER = Path(os.environ.get("JAXGEOM_DATA") or "missing")
+
+
+def known(path, default):
+    return json.loads(path.read_text()) if path.exists() else default
+
+
+EXPECTED = known(FOLDER / "expected.json", {"none": None})
+CASES = known(FOLDER.parent / "cases.json", [{"name": "none"}])
+
+
+def check(ball, expected, size, rtol=1e-9):
+    assert jg.Status(ball.status).name == expected["status"]
+    if expected.get("radius") is not None:
+        assert (
+            abs(ball.radius - expected["radius"]) <= rtol * abs(expected["radius"]) + 1e-13 * size
+        )
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_file(data, name):
+    expected = EXPECTED[name]
+    if name.startswith("points"):
+        points = jg.io.read_points(data / name).points
+        ball, size = jg.min_enclosing_ball(points), np.abs(points).max()
+    else:
+        p = jg.io.read_polyhedron(data / name)
+        assert (0 if p.A_eq is None else len(p.A_eq)) == expected["equalities"]
+        ball, norms = (
+            jg.max_inscribed_ball(p.A, p.b, A_eq=p.A_eq, b_eq=p.b_eq),
+            np.linalg.norm(p.A, axis=1),
+        )
+        size = np.abs(p.b[norms > 0] / norms[norms > 0]).max(initial=0)
+    assert len(ball.center) == expected["dim"]
+    check(ball, expected, size)
+
+
+def test_the_metabolic_model_within_its_hull(data):
+    p, expected = (
+        jg.io.read_polyhedron(data / "polyhedra/e_coli_core.npz"),
+        EXPECTED["polyhedra/e_coli_core.npz"]["relative"],
+    )
+    hull = jg.affine_hull(p.A, p.b, A_eq=p.A_eq, b_eq=p.b_eq)
+    assert (hull.dimension, hull.tight.sum()) == (expected["dim"], expected["tight_rows"])
+    ball = jg.max_inscribed_ball(p.A, p.b, A_eq=p.A_eq, b_eq=p.b_eq, relative=True)
+    check(ball, expected | {"status": "OPTIMAL"}, 1000)
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+def test_case(data, case):
+    rows = np.array(case.get("points", case.get("A")), case.get("dtype", float))
+    rows = rows.reshape(-1, case.get("dim") or rows.shape[1])
+    if "points" in case:
+        ball = jg.min_enclosing_ball(rows, radii=case.get("radii"))
+    else:
+        ball = jg.max_inscribed_ball(rows, np.array(case["b"], float))
+    size = np.abs(rows).max(initial=0) if "points" in case else 1
+    check(ball, case, size, 1e-6 if case.get("dtype") == "float32" else 1e-9)
