@@ -99,6 +99,8 @@ class _Inscribed:
     def limit(self, ball: Ball) -> float:
         if ball.status == Status.UNBOUNDED:
             return -FLOOR * _EPS * _size(ball.center) - np.finfo(float).tiny
+        if ball.radius == -np.inf:
+            return np.inf
         return -ball.radius + 4 * _EPS * (_size(ball.center) + abs(ball.radius))
 
 
@@ -169,9 +171,9 @@ class _Stream:
     def admit(self, first: int, chunk: Rows, reach: np.ndarray) -> bool:
         """Swaps the chunk's worst rows for the pool's most harmless ones, if any is missed."""
         if np.isnan(reach).any():
-            reach = np.full_like(reach, np.inf)
-            bad = ~np.isfinite(chunk[0]).all(1) | np.isnan(chunk[-1]).reshape(len(reach), -1).any(1)
-            reach[~bad] = -np.inf if bad.any() else np.inf
+            self.ball = self.kind.solve(chunk)  # INVALID, whatever the other rows hold
+            self.ids = first + np.arange(len(reach))
+            return True
         missed = ~(reach <= self.kind.limit(self.ball))
         known = self.ids[(self.ids >= first) & (self.ids < first + len(reach))]
         missed[known - first] = False

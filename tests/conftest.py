@@ -4,6 +4,10 @@ from pathlib import Path
 import jax
 import pytest
 
+# Plain calls of the exact method choose their own level, so they run here as they do for users.
+# Other programs are compiled without optimisation, which would take most of the suite's time.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -99,7 +99,7 @@ def test_first_order_methods_have_the_same_derivatives(method):
         def gradient(solve=solve, args=args, **options):
             return jax.jit(jax.grad(lambda args: loss(solve(*args, **options))))(args)[0]
 
-        np.testing.assert_allclose(gradient(method=method, rtol=1e-5), gradient(), atol=0.01)
+        np.testing.assert_allclose(gradient(method=method, rtol=1e-6), gradient(), atol=0.01)
 
 
 def test_float32_matches_float64_under_scan_and_vmap():

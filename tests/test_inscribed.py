@@ -68,7 +68,7 @@ def test_float32_is_never_wrong_and_optimal(name, shape):
     ok = balls.ok
     size = (
         np.linalg.norm(truth.center, axis=1)
-        + np.linalg.norm(balls.center, axis=1)
+        + np.linalg.norm(balls.center.astype(float), axis=1)
         + np.abs(truth.radius)
     )
     assert (np.abs(balls.radius[ok] - truth.radius[ok]) <= 1e-5 * size[ok] + 1e-7).all()

@@ -14,7 +14,7 @@ from jaxgeom.arrays import inputs, sharding
 from jaxgeom.arrays.options import Options, Settings, Start
 from jaxgeom.arrays.padding import bucket, resized
 from jaxgeom.numerics.matrices import Sparse
-from jaxgeom.numerics.platforms import fits_kernel, quick_to_compile
+from jaxgeom.numerics.platforms import quick_to_compile
 from jaxgeom.result import Ball
 
 
@@ -37,7 +37,7 @@ class Call:
             solve = functools.partial(sharding.run, solve, self.ranks, layout)
         elif not traced and jax.default_backend() == "cpu":
             settings = settings._replace(platform="cpu")
-            if settings.method == "exact" and fits_kernel(*self.data[0].shape[-2:]):
+            if settings.method == "exact":
                 solve = quick_to_compile(solve)
         if traced:
             return solve(self.data, self.options, settings)

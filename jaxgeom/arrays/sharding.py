@@ -16,6 +16,7 @@ from jaxgeom.arrays.options import Options, Settings, Start
 from jaxgeom.arrays.padding import resized
 from jaxgeom.numerics.active_set import working_set_size
 from jaxgeom.numerics.matrices import Sparse
+from jaxgeom.numerics.selection import FOLD
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -84,8 +85,11 @@ def _by_rows(solve: Callable[[Any], Any], args: Any, ranks: Any, mesh: Mesh) -> 
     the compiler's partitioner keeps each row on its device."""
     data, options = args
     count = data[0].shape[-2]
-    unit = mesh.size * (working_set_size(data[0]) or 1)
-    length = count + -count % unit
+    length = count
+    for _ in range(2):  # padding may move the problem to a larger working set
+        padded = jax.ShapeDtypeStruct((length, data[0].shape[-1]), data[0].dtype)
+        width = working_set_size(padded)
+        length += -length % (mesh.size * (FOLD * width if width else 1))
 
     def placed(array: Array, rank: int) -> Array:
         spec = PartitionSpec(*[None] * (array.ndim - rank), mesh.axis_names)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgeom.numerics import matrices
-from jaxgeom.numerics.linalg import dot, eps, max_abs, power_of_two, take
+from jaxgeom.numerics.linalg import dot, eps, max_abs, power_of_two, row_sums, take
 from jaxgeom.numerics.matrices import Sparse
 from jaxgeom.numerics.platforms import KERNEL_ELEMENTS
 from jaxgeom.numerics.selection import first_true
@@ -80,11 +80,10 @@ def local_radii(cloud: Cloud, scale: Array) -> Array:
 
 def _size(values: Array) -> Array:
     """A typical magnitude, which is zero or not finite only if the largest is."""
-    if values.size <= KERNEL_ELEMENTS:
+    if values.ndim == 1 or values.size <= KERNEL_ELEMENTS:
         return max_abs(values)
-    # A large sum takes one pass and no copy.
-    total = jnp.abs(values * 2.0**-20).sum()
-    return total * (2.0**20 / values.size)
+    # Row sums take one pass and no copy.
+    return max_abs(row_sums(jnp.abs(values * 2.0**-20))) * (2.0**20 / values.shape[1])
 
 
 def frame_of(cloud: Cloud) -> Frame:

@@ -71,7 +71,7 @@ class Program:
 def uses_interior_point(matrix: Matrix) -> bool:
     """Pivots grow faster than linearly in number with the dimension; Newton steps hardly do."""
     count, dim = matrix.shape[-2:]
-    return not isinstance(matrix, Sparse) and dim > 48 and dim < count <= 32 * dim
+    return not isinstance(matrix, Sparse) and 48 < dim < count
 
 
 def solve(faces: Faces, options: Options) -> Solution:

@@ -10,10 +10,12 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxgeom.inscribed.normalise import Faces, length_scale
-from jaxgeom.numerics.linalg import dot, eps, matmul, matvec, vecmat
+from jaxgeom.numerics.linalg import dot, eps, matmul, matvec, take, vecmat
+from jaxgeom.numerics.selection import block_winners, scatter
 
 _MAX_STEPS = 30
 _GAP = 1e-4
+_ROWS_PER_DIMENSION = 16
 
 
 class _Iterate(NamedTuple):
@@ -30,6 +32,17 @@ def _room(values: Array, change: Array) -> Array:
 
 def guess(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
     """A centre, weights that are positive on the rows that seem tight, and the steps taken."""
+    count, dim = faces.normals.shape
+    if count <= 2 * _ROWS_PER_DIMENSION * dim:
+        return _follow_path(faces, max_steps)
+    # Of very many rows, a sample that favours the nearest already puts the centre about right.
+    ids = block_winners(-faces.offsets, _ROWS_PER_DIMENSION * dim + 1)
+    sample = faces._replace(normals=take(faces.normals, ids), offsets=take(faces.offsets, ids))
+    center, weights, steps = _follow_path(sample, max_steps)
+    return center, scatter(ids, weights, count), steps
+
+
+def _follow_path(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
     live, dtype = faces.live, faces.offsets.dtype
     scale = length_scale(faces.offsets)
     # Ignored and very distant rows become the bound `radius <= far`.

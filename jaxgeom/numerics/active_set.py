@@ -5,7 +5,7 @@ round, so that all rows are read once a round and not once a pivot.
 """
 
 import functools
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,8 +14,8 @@ from jaxgeom.numerics import support as supports
 from jaxgeom.numerics.hull import unfactorised
 from jaxgeom.numerics.linalg import dot, eps, matvec, max_abs, pick, row_sums
 from jaxgeom.numerics.loops import choose, when
-from jaxgeom.numerics.matrices import Matrix, Sparse
-from jaxgeom.numerics.platforms import fits_kernel, one_kernel
+from jaxgeom.numerics.matrices import Sparse
+from jaxgeom.numerics.platforms import KERNEL_ELEMENTS, fits_kernel, one_kernel
 from jaxgeom.numerics.selection import heaviest, near_argmax
 from jaxgeom.numerics.support import Goal, Rows, Support
 
@@ -65,10 +65,10 @@ class _State(NamedTuple):
     done: Array
 
 
-def working_set_size(matrix: Matrix) -> int | None:
+def working_set_size(matrix: Any) -> int | None:
     """How many rows a round works on, or None for all. Odd, to miss the periods of grids."""
     count, dim = matrix.shape[-2:]
-    size = min(max(255, 4 * dim - 1), max(511, dim | 1))
+    size = (1 << max(8, min(count // 64, 2048, KERNEL_ELEMENTS // dim).bit_length() - 1)) - 1
     if isinstance(matrix, Sparse):
         return min(size, count)
     return size if count > max(2048, 2 * size) or (dim > 16 and count > 2 * size) else None

@@ -5,8 +5,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxgeom.numerics.linalg import dot, eps, matvec, pick, put, quotient, vecmat
+from jaxgeom.numerics.loops import choose, when
+from jaxgeom.numerics.platforms import KERNEL_ELEMENTS
+from jaxgeom.numerics.selection import first_true
 
 # In high dimension most slots stay free. Past this many, they are visited block by block, and
 # only as far as any has been used.
@@ -141,6 +145,25 @@ def drop(hull: Hull, slot: Array) -> tuple[Hull, Array, Array]:
     return hull._replace(gradients=gradients, base=base, size=hull.size - 1), share, height
 
 
+def _by_qr(rows: Array, wanted: Array, span: Array) -> tuple[Hull, Array]:
+    """The hull in one factorisation, and whether the rows were clearly independent."""
+    slots, dim = rows.shape
+    is_first = lax.iota(jnp.int32, slots) == first_true(wanted)
+    first, edges = pick(rows, first_true(wanted)), wanted & ~is_first
+    # Slots without an edge get a dimension of their own, which keeps the matrix of full rank.
+    spare = jnp.diag(jnp.where(edges, 0, span))
+    q, r = jnp.linalg.qr(jnp.vstack([jnp.where(edges[:, None], rows - first[None], 0).T, spare]))
+    gradients = jnp.where(edges[:, None], solve_triangular(r, q[:dim].T), 0)
+    gradients = jnp.where(is_first[:, None], -gradients.sum(0)[None], gradients)
+    base = is_first.astype(rows.dtype) - matvec(gradients, first)
+    hull = Hull(rows, gradients, base, wanted.sum(dtype=jnp.int32), _last(wanted))
+    return hull, wanted.any() & (jnp.abs(jnp.diagonal(r)).min() > eps(span) ** 0.5 * span)
+
+
+def _last(wanted: Array) -> Array:
+    return jnp.where(wanted, lax.iota(jnp.int32, len(wanted)) + 1, 0).max()
+
+
 def build(rows: Array, wanted: Array, span: Array) -> tuple[Hull, Array]:
     """The hull of the wanted rows, and which it holds: those independent of earlier ones."""
 
@@ -153,5 +176,12 @@ def build(rows: Array, wanted: Array, span: Array) -> tuple[Hull, Array]:
         base, size = jnp.where(keep, grown.base, hull.base), jnp.where(keep, grown.size, hull.size)
         return grown._replace(rows=rows, base=base, size=size), put(held, slot, keep)
 
-    last = jnp.where(wanted, lax.iota(jnp.int32, len(rows)) + 1, 0).max()
-    return lax.fori_loop(jnp.int32(0), last, consider, (unfactorised(rows), jnp.zeros_like(wanted)))
+    last, start = _last(wanted), (unfactorised(rows), jnp.zeros_like(wanted))
+    if rows.size > KERNEL_ELEMENTS:
+
+        def at_once(state: Any) -> Any:
+            hull, independent = _by_qr(rows, wanted, span)
+            return choose(independent, (jnp.int32(0), (hull, wanted)), state)
+
+        last, start = when(4 * last > len(rows), at_once, (last, start))
+    return lax.fori_loop(jnp.int32(0), last, consider, start)

@@ -11,6 +11,8 @@ from jaxgeom.numerics.platforms import KERNEL_ELEMENTS
 
 # Sums this short are written out, so that they fuse with the operations around them.
 _SHORT = 4
+_SLABS = 8
+_FOLDED = 2**14
 
 
 def eps(like: Any) -> float:
@@ -49,9 +51,14 @@ def dot(left: Array, right: Array) -> Array:
 def row_sums(matrix: Array) -> Array:
     if matrix.shape[1] <= _SHORT:
         return _short_sum(matrix, 1)
-    if matrix.size <= KERNEL_ELEMENTS:
-        return matmul(matrix, jnp.ones(matrix.shape[1], matrix.dtype))
-    return matrix.sum(1)
+    if matrix.size > KERNEL_ELEMENTS:
+        # Adding up slabs of columns fuses with whatever makes the matrix, so that it is never
+        # stored, and is several times faster than XLA's reduction.
+        width = -(-matrix.shape[1] // _SLABS)
+        slabs = (matrix[:, start : start + width] for start in range(0, matrix.shape[1], width))
+        padded = (jnp.pad(slab, ((0, 0), (0, width - slab.shape[1]))) for slab in slabs)
+        matrix = functools.reduce(lax.add, padded)
+    return matvec(matrix, jnp.ones(matrix.shape[1], matrix.dtype))
 
 
 def bits(values: Array) -> Array:
@@ -65,9 +72,22 @@ def ordered_bits(values: Array) -> Array:
     return jnp.where(pattern < 0, pattern ^ np.iinfo(pattern.dtype).max, pattern)
 
 
+def largest(keys: Array) -> Array:
+    """The maximum of a vector of integers.
+
+    Inside one kernel XLA vectorises a maximum over rows, but not one along a vector.
+    """
+    while 32 < len(keys) <= _FOLDED:
+        keys = jnp.pad(keys, (0, -len(keys) % _SLABS), constant_values=np.iinfo(keys.dtype).min)
+        keys = lax.optimization_barrier(keys.reshape(_SLABS, -1).max(0))
+    return keys.max()
+
+
 def max_abs(values: Array, axis: int | None = None) -> Array:
     """The largest magnitude, or NaN if there is one. Not differentiable."""
-    return lax.bitcast_convert_type(bits(jnp.abs(values)).max(axis), values.dtype)
+    keys = bits(jnp.abs(values))
+    top = largest(keys.reshape(-1)) if axis is None and keys.size <= _FOLDED else keys.max(axis)
+    return lax.bitcast_convert_type(top, values.dtype)
 
 
 def power_of_two(size: Array) -> Array:

@@ -33,9 +33,9 @@ def fits_kernel(rows: int, columns: int) -> bool:
 
 @functools.cache
 def quick_to_compile(solve: Callable[..., Any]) -> Callable[..., Any]:
-    """For an outermost CPU call of `solve(data, options, settings)` that is mostly one kernel.
+    """For an outermost CPU call of `solve(data, options, settings)` by the exact method.
 
-    LLVM's higher levels take twice as long over so large a function, and gain it nothing.
+    LLVM's higher levels take twice as long over its large kernels, and gain them nothing.
     """
     return jax.jit(solve, static_argnums=2, compiler_options={"xla_backend_optimization_level": 1})
 

@@ -19,7 +19,7 @@ from jaxgeom.numerics.linalg import matvec, pick, put, vecmat
 from jaxgeom.numerics.simplex import normalised
 
 # At this width a step's two products cost about as much as its exponentials.
-_BLOCK_WIDTH = 32
+BLOCK_WIDTH = 32
 
 
 class Iterate(NamedTuple):
@@ -92,7 +92,7 @@ class Blocks(NamedTuple):
         return self.rotation.undo(x.reshape(-1))
 
 
-def blocks_of(rows: Array, key: Array, width: int = _BLOCK_WIDTH) -> Blocks:
+def blocks_of(rows: Array, key: Array, width: int = BLOCK_WIDTH) -> Blocks:
     rotated, _, rotation = hadamard.rotate(rows, key)
     columns = by_columns(rotated, min(rotated.shape[1], width))
     q = jnp.sqrt(len(columns) * (columns**2).sum(1).max())

@@ -1,35 +1,43 @@
 """Finding large entries quickly."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgeom.numerics.linalg import bits, ordered_bits, pick, put
+from jaxgeom.numerics.linalg import bits, largest, ordered_bits, pick, put
 from jaxgeom.numerics.platforms import KERNEL_LENGTH
 
+# Blocks are folded this many rows at a time, which fuses with the making of the values.
+FOLD = 8
 
-def _position_of_max(keys: Array) -> Array:
-    """Along the first axis. The position rides in the low bits, so near ties are blurred."""
+
+def _packed(keys: Array) -> tuple[Array, int]:
+    """Keys with their position on the first axis in the low bits, and the mask of those bits."""
     low = (1 << (len(keys) - 1).bit_length()) - 1
-    packed = (keys & ~low) | lax.broadcasted_iota(keys.dtype, keys.shape, 0)
-    return (packed.max(0) & low).astype(jnp.int32)
+    return (keys & ~low) | lax.broadcasted_iota(keys.dtype, keys.shape, 0), low
 
 
 def near_argmax(values: Array) -> Array:
     """Where the largest value is, up to near ties; arbitrary if no value is positive."""
-    return _position_of_max(bits(values))
+    keys, low = _packed(bits(values))
+    return (largest(keys) & low).astype(jnp.int32)
 
 
 def first_true(flags: Array) -> Array:
     """The first position that is set, or the last position if none is."""
-    return jnp.where(flags, lax.iota(jnp.int32, len(flags)), len(flags) - 1).min()
+    return -largest(-jnp.where(flags, lax.iota(jnp.int32, len(flags)), len(flags) - 1))
 
 
 def block_winners(values: Array, blocks: int) -> Array:
     """The position of a near-largest value in each of `blocks` interleaved blocks."""
     count = len(values)
-    padded = jnp.pad(values, (0, -count % blocks), constant_values=-np.inf)
-    depth = _position_of_max(ordered_bits(padded).reshape(-1, blocks))
+    padded = jnp.pad(values, (0, -count % (FOLD * blocks)), constant_values=-np.inf)
+    keys, low = _packed(ordered_bits(padded).reshape(-1, blocks))
+    keys = keys.reshape(-1, FOLD, blocks)
+    folded = functools.reduce(lax.max, (keys[:, row] for row in range(FOLD)))
+    depth = (folded.max(0) & low).astype(jnp.int32)
     return jnp.minimum(depth * blocks + lax.iota(jnp.int32, blocks), count - 1)
 
 
@@ -37,7 +45,9 @@ def heaviest(weights: Array, count: int) -> tuple[Array, Array]:
     """The positions and values of the `count` largest positive weights; -1 and 0 past them."""
     weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)
     if len(weights) >= KERNEL_LENGTH:
-        values, ids = lax.top_k(jnp.pad(weights, (0, max(count - len(weights), 0))), count)
+        weights = jnp.pad(weights, (0, max(count - len(weights), 0)))
+        ids = lax.top_k(weights.astype(jnp.float32), count)[1]  # in float64 it would sort
+        values = weights[ids]
         return jnp.where(values > 0, ids, -1), values
 
     def move(state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -1,0 +1,227 @@
+"""The paper's algorithms and its rivals as iterations whose progress can be watched.
+
+`docs/experiments.md` says how far each rival follows its source.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import jaxgeom as jg
+from experiments.peers import radius_at
+from experiments.problems import Problem
+from jaxgeom.enclosing import accelerated as enclosing
+from jaxgeom.enclosing.first_order import dual_of
+from jaxgeom.inscribed import accelerated as inscribed
+from jaxgeom.numerics import saddle
+from jaxgeom.numerics.coupling import couple, paper_weights
+from jaxgeom.numerics.hadamard import padded_dimension
+
+
+class Iteration(NamedTuple):
+    """`advance(data, state, first, last)` is compiled once per shape; `center` reads a state."""
+
+    advance: Callable[..., Any]
+    data: Any
+    state: Any
+    center: Callable[[Any], Any]
+    passes: float  # over the data, per step
+    q: float | None = None
+
+
+def _looped(step: Callable[[Any, Array, Any], Any]) -> Callable[..., Any]:
+    return jax.jit(
+        lambda data, state, first, last: lax.fori_loop(
+            first, last, lambda k, s: step(data, k, s), state
+        )
+    )
+
+
+def optimum(problem: Problem) -> float:
+    solve = jg.min_enclosing_ball if len(problem) == 1 else jg.max_inscribed_ball
+    return float(solve(*problem).raise_for_status().radius)
+
+
+def trace(
+    iteration: Iteration, problem: Problem, radius: float, cap: int
+) -> Iterator[tuple[int, float, float]]:
+    """Steps, seconds and relative error, at checkpoints 10% apart."""
+    state, steps, seconds = iteration.state, 0, 0.0
+    jax.block_until_ready(iteration.advance(iteration.data, state, 0, 0))
+    while steps < cap:
+        last, start = min(cap, math.ceil(1.1 * steps) + 1), time.perf_counter()
+        state = jax.block_until_ready(iteration.advance(iteration.data, state, steps, last))
+        steps, seconds = last, seconds + time.perf_counter() - start
+        yield steps, seconds, abs(radius_at(problem, iteration.center(state)) / radius - 1)
+
+
+def reach(
+    iteration: Iteration, problem: Problem, radius: float, eps: float, cap: int
+) -> dict[str, Any]:
+    """The first checkpoint with an error of at most `eps`."""
+    hits = (point for point in trace(iteration, problem, radius, cap) if point[2] <= eps)
+    steps, seconds, _ = next(hits, (None, None, None))
+    return {"steps": steps, "seconds": seconds, "q": iteration.q}
+
+
+@jax.jit
+def _saddle_steps(data: Any, state: saddle.Iterate, first: Array, last: Array) -> saddle.Iterate:
+    columns, parameters, key = data
+    steps = (last - first).astype(jnp.int32)
+    return saddle.run(
+        state, columns, parameters, 0 * state.x, jax.random.fold_in(key, first), steps
+    )
+
+
+_blocks = jax.jit(saddle.blocks_of, static_argnums=2)
+
+
+def _algorithm_1(
+    A: np.ndarray, b: np.ndarray, mu: float, pull: float, seed: int, rotate: bool
+) -> Iteration:
+    first, second = jax.random.split(jax.random.key(seed))
+    if rotate:
+        columns, q, rotation = _blocks(A, first, 1)
+        undo = jax.jit(lambda state: rotation.undo(state.x[:, 0]))
+    else:
+        columns, q = saddle.by_columns(jnp.asarray(A), 1), np.sqrt(A.shape[1]) * np.abs(A).max()
+
+        def undo(state: saddle.Iterate) -> Array:
+            return state.x[:, 0]
+
+    data = (
+        columns,
+        saddle.parameters(jnp.asarray(mu), jnp.asarray(pull), jnp.asarray(q), len(columns)),
+        second,
+    )
+    return Iteration(
+        _saddle_steps,
+        data,
+        saddle.start(columns, jnp.asarray(b)),
+        undo,
+        2 / padded_dimension(A.shape[1]),
+        float(q),
+    )
+
+
+def algorithm_2(
+    problem: Problem, radius: float, eps: float, alpha: float, seed: int, rotate: bool = True
+) -> Iteration:
+    """With the most favourable estimate of the radius: beta = r and c = 1."""
+    mu, pull = eps * radius / (4 * math.log(len(problem[1]))), eps / (8 * alpha**2 * radius)
+    return _algorithm_1(-problem[0], problem[1], mu, pull, seed, rotate)
+
+
+def _in_unit_ball(points: np.ndarray) -> tuple[np.ndarray, Callable[[Any], np.ndarray]]:
+    scale = np.linalg.norm(points - points[0], axis=1).max()
+    return (points - points[0]) / scale, lambda x: points[0] + scale * np.asarray(x)
+
+
+def algorithm_3(problem: Problem, eps: float, seed: int, rotate: bool = True) -> Iteration:
+    A, back = _in_unit_ball(problem[0])
+    inner = _algorithm_1(A, -(A**2).sum(1) / 2, eps / (8 * math.log(len(A))), 1.0, seed, rotate)
+    return inner._replace(center=lambda state: back(inner.center(state)))
+
+
+@_looped
+def _algorithm_4(data: Any, k: Array, state: Any) -> Any:
+    A, mu = data
+    return inscribed.step(A, *state, mu, *paper_weights(k, 1 / mu), 1 / mu)[:2]
+
+
+def algorithm_4(problem: Problem, radius: float, eps: float) -> Iteration:
+    """With the smoothing of Theorem B.3 for beta = r and c = 1."""
+    A, b = map(jnp.asarray, problem)
+    origin, mu = inscribed.Point(0 * A[0], b), eps * radius / (2 * math.log(len(b)))
+    return Iteration(_algorithm_4, (A, jnp.asarray(mu)), (origin, origin), lambda s: s[0].x, 2)
+
+
+@_looped
+def _algorithm_6(dual: Any, k: Array, state: Any) -> Any:
+    iterate, weighted, total = state
+    one = jnp.ones_like(total)
+    alpha, tau = paper_weights(k, one)
+    iterate, _, center, _ = enclosing.step(dual, iterate, alpha, tau, one)
+    return iterate, weighted + alpha * center, total + alpha
+
+
+def algorithm_6(problem: Problem) -> Iteration:
+    A, back = _in_unit_ball(problem[0])
+    dual = dual_of(jnp.asarray(A), jnp.ones(len(A), bool))
+    state = enclosing.uniform(dual), 0 * dual.points[0], 0 * dual.halves[0]
+    return Iteration(_algorithm_6, dual, state, lambda s: back(s[1] / s[2]), 2)
+
+
+def _squares(A: Array, norms: Array, center: Array) -> Array:
+    return norms - 2 * A @ center + center @ center
+
+
+@_looped
+def _core_set(data: Any, k: Array, center: Array) -> Array:
+    farthest = data[0][jnp.argmax(_squares(*data, center))]
+    return center + (farthest - center) / (k.astype(center.dtype) + 2)
+
+
+@_looped
+def _away_steps(data: Any, _: Array, state: Any) -> Any:
+    weights, center = state
+    squares = _squares(*data, center)
+    variance = weights @ squares
+    far, near = jnp.argmax(squares), jnp.argmin(jnp.where(weights > 0, squares, np.inf))
+    outwards, inwards = squares[far] / variance - 1, 1 - squares[near] / variance
+    to_drop = weights[near] / (1 - weights[near])
+    away = jnp.minimum(inwards / (2 * (1 - inwards)), to_drop)
+    index = jnp.where(outwards >= inwards, far, near)
+    length = jnp.where(outwards >= inwards, outwards / (2 * (1 + outwards)), -away)
+    kept = jnp.where(length == -to_drop, 0, (1 - length) * weights[index] + length)
+    return ((1 - length) * weights).at[index].set(kept), couple(length, data[0][index], center)
+
+
+@_looped
+def _sampling(data: Any, k: Array, state: Any) -> Any:
+    (A, columns, norms, key), (logits, x, mean) = data, state
+    t = k.astype(x.dtype) + 1
+    first, second = jax.random.split(jax.random.fold_in(key, k))
+    x = couple(1 / t, A[jax.random.choice(first, len(A), p=jax.nn.softmax(logits))], x)
+    j = jax.random.choice(second, len(x), p=x**2 / (x @ x + 1e-30))
+    estimate = norms + x @ x - 2 * columns[j] * jnp.where(x[j] == 0, 0, x @ x / x[j])
+    gain = jnp.clip(jnp.sqrt(math.log(len(A)) / t) * estimate, -1, 1)
+    return logits + jnp.log1p(gain + gain**2), x, couple(1 / t, x, mean)
+
+
+@_looped
+def _excessive_gap(data: Any, k: Array, state: Any) -> Any:
+    (A, norms), (center, weights, mu) = data, state
+    tau = 2 / (k.astype(mu.dtype) + 3)
+    logits = _squares(A, norms, center) / (2 * mu)
+    mean = couple(tau, jax.nn.softmax(logits), weights) @ A
+    moved = jax.nn.softmax(logits + tau / ((1 - tau) * mu) * _squares(A, norms, mean) / 2)
+    return couple(tau, mean, center), couple(tau, moved, weights), (1 - tau) * mu
+
+
+def rivals(problem: Problem, seed: int) -> dict[str, Iteration]:
+    """The enclosing methods that the paper compares itself with."""
+    points, back = _in_unit_ball(problem[0])
+    A = jnp.asarray(points)
+    norms, (count, dim) = (A**2).sum(1), A.shape
+    far = jnp.argmax(norms)
+    pair = jnp.zeros(count).at[far].set(0.5).at[jnp.argmax(_squares(A, norms, A[far]))].set(0.5)
+    mean, mu = A.mean(0), 2 * norms.max()
+    gap = mean, jax.nn.softmax(_squares(A, norms, mean) / mu), mu
+    sampled = (A, A.T.copy(), norms, jax.random.key(seed)), (0 * norms, A[0], A[0])
+    return {
+        "Bădoiu-Clarkson": Iteration(_core_set, (A, norms), A[0], back, 1),
+        "Yıldırım": Iteration(_away_steps, (A, norms), (pair, pair @ A), lambda s: back(s[1]), 1),  # noqa: RUF001
+        "Clarkson-Hazan-Woodruff": Iteration(
+            _sampling, *sampled, lambda s: back(s[2]), 1 / count + 1 / dim
+        ),
+        "Saha-Vishwanathan-Zhang": Iteration(
+            _excessive_gap, (A, norms), gap, lambda s: back(s[0]), 3
+        ),
+    }

@@ -1,0 +1,20 @@
+"""One module per study. Each has
+
+KEYS: the keys of a config's size, and their types.
+cases(size): the units of work, as dictionaries that JSON can hold.
+run(case, rng): the measurements of one case.
+report(rows, figure): draws the cases with their results, and returns a table.
+"""
+
+NAMES = (
+    "benchmark",
+    "crossover",
+    "features",
+    "gradients",
+    "growth",
+    "introduction",
+    "rates",
+    "rivals",
+    "rotation",
+    "throughput",
+)

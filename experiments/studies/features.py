@@ -1,0 +1,220 @@
+"""Single figures: the call overhead, first-order proofs, balls, warm starts, files, sparsity."""
+
+import concurrent.futures
+import math
+import multiprocessing
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from numpy.random import Generator
+
+import jaxgeom as jg
+from experiments import peers, problems, timing
+from jaxgeom.io import numpy_files
+
+
+def small_call(rng: Generator, shape: list[int]) -> dict[str, Any]:
+    points, trivial = rng.normal(size=shape), jax.jit(lambda x: [x[0] + i for i in range(6)])
+    ours = timing.best(lambda: jg.min_enclosing_ball(points).ok)
+    floor = timing.best(lambda: [*map(np.asarray, trivial(points))])
+    return {
+        "µs": 1e6 * ours.seconds,
+        "trivial call µs": 1e6 * floor.seconds,
+        "first call s": ours.first,
+    }
+
+
+def first_order(rng: Generator, shape: list[int]) -> dict[str, Any]:
+    result = {}
+    for kind in problems.KINDS:
+        args = problems.single(rng, kind, *shape)
+        for method in ("accelerated", "saddle"):
+            seconds, _, ball = timing.best(
+                lambda k=kind, m=method, a=args: problems.SOLVERS[k](*a, method=m), 0
+            )
+            result |= {
+                f"{kind} {method} steps": int(ball.raise_for_status().steps),
+                f"{kind} {method} s": seconds,
+            }
+    # With the least aspect ratio that any polyhedron has.
+    return result | {
+        "Algorithm 5 steps at alpha 1": math.ceil(32 * math.sqrt(2 * math.log(shape[0])) / 1e-3)
+    }
+
+
+def simplex_step(rng: Generator, shape: list[int]) -> dict[str, Any]:
+    v, xi = jnp.asarray(rng.dirichlet(np.ones(shape[0]))), jnp.asarray(rng.normal(size=shape[0]))
+    return {
+        f"{method} µs": 1e6
+        * timing.compiled(
+            lambda v, xi, m=method: jg.paper.l1_simplex_prox(v, xi, 1.0, m), v, xi
+        ).seconds
+        for method in ("select", "sort")
+    }
+
+
+def balls(rng: Generator, shape: list[int]) -> dict[str, Any]:
+    import clarabel
+
+    points, radii, (_, count, dim) = rng.normal(size=shape), rng.random(shape[:2]), shape
+    seconds, _, ball = timing.best(lambda: jg.min_enclosing_ball(points, radii=radii))
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    A, cones = (
+        scipy.sparse.vstack([-scipy.sparse.eye(dim + 1)] * count).tocsc(),
+        [clarabel.SecondOrderConeT(dim + 1)] * count,
+    )
+    offsets = -np.concatenate([radii[..., None], points], 2).reshape(len(points), -1)[:64]
+    solver = clarabel.DefaultSolver(
+        scipy.sparse.csc_matrix((dim + 1, dim + 1)),
+        np.eye(dim + 1)[0],
+        A,
+        offsets[0],
+        cones,
+        settings,
+    )
+    theirs = timing.best(lambda: [(solver.update(b=b), solver.solve().x[0])[1] for b in offsets])
+    np.testing.assert_allclose(ball.raise_for_status().radius[:64], theirs.result, 1e-5)
+    return {"µs": 1e6 * seconds / len(points), "Clarabel µs": 1e6 * theirs.seconds / len(offsets)}
+
+
+def warm_starts(rng: Generator, shape: list[int]) -> dict[str, Any]:
+    (points,), (A, b) = (problems.batch(rng, kind, shape) for kind in problems.KINDS)
+    around, inside = jg.min_enclosing_ball(points), jg.max_inscribed_ball(A, b)
+    cut = problems.unit(rng.normal(size=(shape[0], 1, shape[2])))
+    through = np.einsum("bmd,bd->bm", cut, inside.center)
+    changes = {
+        "points moved 1%": (jg.min_enclosing_ball, around, points + 0.01 * rng.normal(size=shape)),
+        "offsets moved 1%": (
+            jg.max_inscribed_ball,
+            inside,
+            A,
+            b * (1 + 0.01 * rng.uniform(-1, 1, b.shape)),
+        ),
+        "cut through the centre": (
+            jg.max_inscribed_ball,
+            inside,
+            np.concatenate([A, cut], 1),
+            np.concatenate([b, through], 1),
+        ),
+    }
+    return {
+        f"{name}, {how} steps": float(solve(*args, start=start).raise_for_status().steps.mean())
+        for name, (solve, earlier, *args) in changes.items()
+        for how, start in (("cold", None), ("warm", earlier))
+    }
+
+
+def _peak_gigabytes() -> float | None:
+    status = Path("/proc/self/status")
+    return (
+        int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e9
+        if status.exists()
+        else None
+    )
+
+
+def streaming(rng: Generator, shape: list[int]) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/points.npy"
+        with open(path, "wb") as stream:
+            np.lib.format.write_array_header_1_0(
+                stream, {"descr": "<f8", "fortran_order": False, "shape": tuple(shape)}
+            )
+            for start in range(0, shape[0], 2**18):
+                rng.normal(size=(min(2**18, shape[0] - start), shape[1])).tofile(stream)
+        seconds, ball = timing.once(
+            lambda: jg.streaming.min_enclosing_ball(lambda: numpy_files.blocks(path))
+        )
+    return {
+        "file GB": 8e-9 * math.prod(shape),
+        "passes": ball.raise_for_status().passes,
+        "s": seconds,
+        "peak GB": _peak_gigabytes(),
+    }
+
+
+def _sparse_rows(rng: Generator, count: int, dim: int, per_row: int) -> Any:
+    where = np.repeat(np.arange(count), per_row), rng.integers(dim, size=count * per_row)
+    return scipy.sparse.csr_array((rng.normal(size=count * per_row), where), shape=(count, dim))
+
+
+def sparse_points(rng: Generator, shape: list[int]) -> dict[str, Any]:
+    points = _sparse_rows(rng, *shape)
+    seconds, ball = timing.once(lambda: jg.min_enclosing_ball(points, method="accelerated"))
+    return {
+        "s with compiling": seconds,
+        "steps": int(ball.raise_for_status().steps),
+        "peak GB": _peak_gigabytes(),
+    }
+
+
+def sparse_polytope(rng: Generator, shape: list[int]) -> dict[str, Any]:
+    """A box and random unit rows with offsets from 1 to 2. HiGHS gets 5 times our time."""
+    count, dim, per_row = shape
+    rows, box = _sparse_rows(rng, count - 2 * dim, dim, per_row), scipy.sparse.eye(dim)
+    A = scipy.sparse.vstack(
+        [box, -box, rows / np.sqrt(rows.multiply(rows).sum(1))[:, None]]
+    ).tocsr()
+    b = rng.uniform(1, 2, count)
+    seconds, ball = timing.once(
+        lambda: jg.max_inscribed_ball(A, b, method="accelerated", rtol=1e-2)
+    )
+    result = {"s with compiling": seconds, "steps": int(ball.raise_for_status().steps)}
+    theirs, center = timing.once(peers.highs(5 * seconds, "on")((A, b)))
+    return result | {"HiGHS s": theirs, "HiGHS finished": str(bool(np.isfinite(center).all()))}
+
+
+_MEASURES = {
+    f.__name__: f
+    for f in (
+        small_call,
+        first_order,
+        simplex_step,
+        balls,
+        warm_starts,
+        streaming,
+        sparse_points,
+        sparse_polytope,
+    )
+}
+KEYS = {"measures": [{"name": tuple(_MEASURES), "shape": [int]}]}
+
+
+def cases(size: dict[str, Any]) -> list[dict[str, Any]]:
+    return size["measures"]
+
+
+def run(case: dict[str, Any], rng: Generator) -> dict[str, Any]:
+    measure = _MEASURES[case["name"]]
+    if measure not in (streaming, sparse_points):
+        return {"figures": measure(rng, case["shape"])}
+    # A peak of memory means something only in a process of its own.
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return {"figures": pool.submit(measure, rng, case["shape"]).result()}
+
+
+def report(rows: list[dict[str, Any]], figure: Any) -> list[dict[str, Any]]:
+    table = [
+        {
+            "measure": f"{row['name']} {' x '.join(f'{n:,}' for n in row['shape'])}",
+            "figure": name,
+            "value": value,
+        }
+        for row in rows
+        for name, value in row["figures"].items()
+    ]
+    steps = [row for row in table if row["figure"].endswith("steps")]
+    figure.set_figheight(1 + 0.25 * len(steps))
+    axes = figure.subplots()
+    axes.barh(
+        [f"{row['measure']}: {row['figure']}" for row in steps], [row["value"] for row in steps]
+    )
+    axes.set(xscale="log", xlabel="steps", ylim=(len(steps), -1))
+    return table

@@ -1,0 +1,163 @@
+import csv
+import io
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import jaxgeom as jg
+from jaxgeom import cli, commands
+from jaxgeom.io import numpy_files
+from tests import families
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.csv").write_text("part,x,y\n=1+1,0,0\n=1+1,6,8\n007,1,1\n")
+    (tmp_path / "flat.ine").write_text("begin\n4 3 integer\n4 -1 0\n0 1 0\n0 0 1\n0 0 -1\nend\n")
+
+    def command(line):
+        code = cli.main(line.split())
+        out, err = capsys.readouterr()
+        return code, [*map(json.loads, out.splitlines())] if "--json" in line else out, err
+
+    return command
+
+
+def test_a_bad_file_does_not_stop_the_others(run):
+    code, out, err = run("enclose missing.csv flat.ine a.csv")
+    assert code == 2 and out.startswith("a.csv: OPTIMAL\n  radius  5\n  center  3 4\n")
+    assert (
+        "missing.csv: No such file" in err and "not points" in err and "columns used: x, y" in err
+    )
+
+
+def test_json_from_standard_input(run, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b'{"A": [[1, 0]], "b": [1]}')))
+    code, (answer,), _ = run("inscribe - --json")
+    assert list(answer) == ["file", "status", "radius", "center", "bound", "steps"]
+    assert (code, answer["status"], answer["radius"]) == (0, "UNBOUNDED", None)
+
+
+def test_exit_status_of_unproved_and_invalid_answers(run):
+    np.save("far.npy", np.stack([np.eye(2) * np.nan, np.eye(2)]))
+    code, answers, _ = run("enclose far.npy --json")
+    assert (code, [(a["label"], a["status"]) for a in answers]) == (
+        2,
+        [("0", "INVALID"), ("1", "OPTIMAL")],
+    )
+    np.save("many.npy", np.random.default_rng(0).normal(size=(30, 2)))
+    assert run("enclose many.npy --method accelerated --rtol 0")[0] == 1
+
+
+def test_relative(run):
+    assert [
+        run(f"inscribe flat.ine --json {flag}")[1][0]["radius"] for flag in ("", "--relative")
+    ] == [0, 2]
+
+
+def test_version_1_of_the_result_files(run, tmp_path):
+    """What users have stored must stay readable in this way."""
+    for suffix in ("json", "csv", "npz"):
+        assert run(f"enclose a.csv --group-by part --output out.{suffix}")[0] == 0
+    first = {
+        "file": "a.csv",
+        "label": "=1+1",
+        "status": "OPTIMAL",
+        "radius": 5,
+        "center": [3, 4],
+        "bound": 5,
+        "steps": 1,
+    }
+    document = json.loads((tmp_path / "out.json").read_text())
+    assert (document["format_version"], document["results"][0]) == (1, first)
+    assert list(csv.reader((tmp_path / "out.csv").read_text("utf-8-sig").splitlines())) == [
+        [
+            "format_version",
+            "file",
+            "label",
+            "status",
+            "radius",
+            "bound",
+            "steps",
+            "center_1",
+            "center_2",
+        ],
+        ["1", "a.csv", "'=1+1", "OPTIMAL", "5.0", "5.0", "1", "3.0", "4.0"],
+        ["1", "a.csv", "'007", "OPTIMAL", "0.0", "0.0", "0", "1.0", "1.0"],
+    ]
+    with np.load("out.npz") as archive:
+        assert archive["format_version"] == 1 and archive["dimension"].tolist() == [2, 2]
+        assert {name: archive[name][0].tolist() for name in first} == first
+
+
+def test_a_failed_write_leaves_the_old_file(run, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "out.json").write_text("old")
+    assert run("enclose missing.csv --output out.json")[0] == 2
+    monkeypatch.setattr(os, "fsync", full)
+    code, _, err = run("enclose a.csv --output out.json")
+    assert code == 2 and "out.json: No space" in err
+    assert (tmp_path / "out.json").read_text() == "old" and len(list(tmp_path.iterdir())) == 3
+
+
+@pytest.mark.parametrize(
+    "flags", ["--output a.csv", "--output b.txt", "--plot no/b.png", "--rtol -1"]
+)
+def test_unusable_flags(run, flags):
+    with pytest.raises(SystemExit, match="2"):
+        run(f"enclose a.csv {flags}")
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_large_file_is_streamed(run, tmp_path, monkeypatch, order):
+    A, b = families.boxed(np.random.default_rng(0), 4000, 3)
+    np.save("points.npy", np.asarray(A, order=order))
+    np.save("rows.npy", np.asarray(np.c_[A, b], order=order))
+    monkeypatch.setattr(commands, "STREAM_BYTES", 0)
+    monkeypatch.setattr(numpy_files, "_BLOCK_BYTES", 48_000)
+    monkeypatch.setattr(numpy_files, "read_array", None)
+    assert run("enclose points.npy --json")[1][0]["radius"] == pytest.approx(1, abs=1e-14)
+    assert run("inscribe rows.npy --json")[1][0]["radius"] == pytest.approx(
+        jg.max_inscribed_ball(A, b).radius, abs=1e-14
+    )
+    os.truncate("points.npy", 9000)
+    code, _, err = run("enclose points.npy")
+    assert code == 2 and "truncated" in err
+
+
+def test_plots_and_missing_extras(run, tmp_path, monkeypatch):
+    assert run("inscribe flat.ine --relative --plot a.png")[0] == 0
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert "draws one problem" in run("enclose a.csv --group-by part --plot b.png")[2]
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert 'pip install ".[plot]"' in run("enclose a.csv --plot a.png")[2]
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 5])
+def test_pictures_mark_what_touches(dim):
+    A, b = families.boxed(np.random.default_rng(0), 20, dim)
+    for ball, data in (
+        (jg.max_inscribed_ball(A, b), (A, b)),
+        (jg.min_enclosing_ball(A * b[:, None]), (A * b[:, None],)),
+    ):
+        (axes,) = jg.plot(ball, *data).axes
+        (touching,) = [
+            marks for marks in axes.collections if marks.get_label() == "touching points"
+        ]
+        assert len(touching.get_offsets()) == (ball.weights > 1e-9).sum()
+        assert ("projection" in axes.get_title()) == (dim > 3) and (axes.name == "3d") == (dim == 3)
+
+
+def test_help_does_not_import_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "jaxgeom", "enclose", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert (
+        "--group-by" in done.stdout and " jax\n" not in done.stderr and " argparse\n" in done.stderr
+    )

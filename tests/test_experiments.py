@@ -1,0 +1,77 @@
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from experiments import iterations, problems
+from experiments.__main__ import main
+from experiments.studies import rotation
+
+CONFIGS = Path(__file__).parent.parent / "configs"
+
+
+@pytest.fixture(autouse=True)
+def _promotion_as_peers_expect_it():
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
+def test_quick_size(config, tmp_path):
+    assert main([str(config), "--quick", "--out", str(tmp_path)]) == 0
+    folder = tmp_path / f"{config.stem}-quick"
+    assert (folder / "plot.png").stat().st_size > 3000 and (folder / "table.md").read_text().count(
+        "\n"
+    ) > 2
+    record = json.loads(next((folder / "records").iterdir()).read_text())
+    assert list(record) == [
+        "format_version",
+        "config",
+        "size",
+        "seed",
+        "versions",
+        "device",
+        "case",
+        "result",
+    ]
+    assert record["format_version"] == 1 and record["versions"]["jax"] == jax.__version__
+
+
+def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
+    seen, real = [], rotation.run
+
+    def interrupted_once(case, rng):
+        seen.append(case)
+        if len(seen) == 3:
+            raise KeyboardInterrupt
+        return real(case, rng)
+
+    monkeypatch.setattr(rotation, "run", interrupted_once)
+    command = [str(CONFIGS / "rotation.toml"), "--quick", "--out", str(tmp_path)]
+    assert (main(command), main(command), main(command)) == (130, 0, 0)
+    assert len(seen) == 5 and seen[2] == seen[3]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("alpha = 4", "alfa = 4", "unknown key 'alfa' in full"),
+        ("seed = 0", "", "missing key 'seed'"),
+        ("dims = [2]", "dims = [2.5]", "quick.dims[0] must be of type int"),
+        ("format_version = 1", "format_version = 2", "format_version must be one of 1"),
+        ("[full]", "[full", "line"),
+    ],
+)
+def test_a_bad_config_is_named(tmp_path, capsys, old, new, message):
+    (tmp_path / "bad.toml").write_text((CONFIGS / "rotation.toml").read_text().replace(old, new))
+    assert main([str(tmp_path / "bad.toml")]) == 2 and message in capsys.readouterr().err
+
+
+def test_the_rivals_converge():
+    problem = (problems.lopsided_points(np.random.default_rng(0), 32, 2),)
+    radius = iterations.optimum(problem)
+    for name, rival in iterations.rivals(problem, 0).items():
+        *_, (_, _, error) = iterations.trace(rival, problem, radius, 20_000)
+        assert error < (0.05 if name.startswith("Clarkson") else 1e-3), name
