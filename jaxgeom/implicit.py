@@ -31,8 +31,9 @@ def floats(tree: Any) -> list[Array]:
 def with_floats(tree: Any, values: list[Array]) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     rest = iter(values)
-    return structure.unflatten(
-        [next(rest) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf for leaf in leaves]
+    return jax.tree.unflatten(
+        structure,
+        [next(rest) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf for leaf in leaves],
     )
 
 

@@ -132,7 +132,8 @@ def plot(
     )
     if center.ndim != 1 or data.shape != (len(weights), len(center)):
         raise ValueError(
-            f"plot takes one problem and its ball; got data of shape {data.shape} and a centre of shape {center.shape}"
+            f"plot takes one problem and its ball; got data of shape {data.shape} "
+            f"and a centre of shape {center.shape}"
         )
     if not np.isfinite(center).all():
         raise ValueError("an INVALID problem has no ball to draw")

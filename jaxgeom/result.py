@@ -96,9 +96,20 @@ class StreamedBall(NamedTuple):
     steps: Any
     passes: int
 
-    gap = Ball.gap  # type: ignore[misc]
-    ok = Ball.ok  # type: ignore[misc]
-    raise_for_status = Ball.raise_for_status  # type: ignore[misc]
+    @property
+    def gap(self) -> Any:
+        return self._as_ball().gap
+
+    @property
+    def ok(self) -> Any:
+        return self._as_ball().ok
+
+    def raise_for_status(self) -> StreamedBall:
+        self._as_ball().raise_for_status()
+        return self
+
+    def _as_ball(self) -> Ball:
+        return Ball(self.center, self.radius, None, self.bound, self.status, self.steps)
 
 
 class AffineHull(NamedTuple):

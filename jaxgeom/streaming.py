@@ -111,7 +111,7 @@ def _size(center: np.ndarray) -> float:
 class _Summary(NamedTuple):
     """What must be the same in every pass."""
 
-    count: int
+    rows: int
     checksums: tuple[int, ...]
 
 
@@ -148,8 +148,8 @@ class _Stream:
         if self.summary not in (None, summary):
             change = (
                 "other values"
-                if count == self.summary.count
-                else f"{count:,} rows instead of {self.summary.count:,}"
+                if count == self.summary.rows
+                else f"{count:,} rows instead of {self.summary.rows:,}"
             )
             raise ValueError(
                 f"the source changed between passes: pass {self.passes} gave {change}. "

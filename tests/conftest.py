@@ -4,8 +4,7 @@ from pathlib import Path
 import jax
 import pytest
 
-# Plain calls of the exact method choose their own level, so they run here as they do for users.
-# Other programs are compiled without optimisation, which would take most of the suite's time.
+# Optimising would take most of the suite's time. See `as_shipped` for the tests that keep it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 jax.config.update("jax_enable_x64", True)
@@ -22,6 +21,20 @@ def _shared_programs(tmp_path_factory):
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "programs"
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+@pytest.fixture
+def as_shipped(monkeypatch):
+    """Plain calls of the exact method are compiled as they are for users."""
+    jax.devices()  # XLA reads its flags once
+    monkeypatch.delenv("XLA_FLAGS")
+
+
+@pytest.fixture
+def usual_promotion():
+    """For other libraries, which do not run under the strict rules."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 @pytest.fixture(scope="session")

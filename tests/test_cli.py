@@ -10,6 +10,7 @@ import pytest
 
 import jaxgeom as jg
 from jaxgeom import cli, commands
+from jaxgeom.arrays import options
 from jaxgeom.io import numpy_files
 from tests import families
 
@@ -43,15 +44,17 @@ def test_json_from_standard_input(run, monkeypatch):
     assert (code, answer["status"], answer["radius"]) == (0, "UNBOUNDED", None)
 
 
-def test_exit_status_of_unproved_and_invalid_answers(run):
+def test_exit_status_of_unproved_and_invalid_answers(run, monkeypatch):
     np.save("far.npy", np.stack([np.eye(2) * np.nan, np.eye(2)]))
     code, answers, _ = run("enclose far.npy --json")
     assert (code, [(a["label"], a["status"]) for a in answers]) == (
         2,
         [("0", "INVALID"), ("1", "OPTIMAL")],
     )
-    np.save("many.npy", np.random.default_rng(0).normal(size=(30, 2)))
-    assert run("enclose many.npy --method accelerated --rtol 0")[0] == 1
+    np.save("rows.npy", np.c_[families.boxed(np.random.default_rng(0), 30, 4)])
+    monkeypatch.setitem(options._FIRST_ORDER_STEPS, "accelerated", 1)
+    code, (answer,), _ = run("inscribe rows.npy --method accelerated --json")
+    assert (code, answer["status"], answer["bound"]) == (1, "MAX_STEPS", None)
 
 
 def test_relative(run):
@@ -92,7 +95,7 @@ def test_version_1_of_the_result_files(run, tmp_path):
     ]
     with np.load("out.npz") as archive:
         assert archive["format_version"] == 1 and archive["dimension"].tolist() == [2, 2]
-        assert {name: archive[name][0].tolist() for name in first} == first
+        assert {n: archive[n.replace("file", "source")][0].tolist() for n in first} == first
 
 
 def test_a_failed_write_leaves_the_old_file(run, tmp_path, monkeypatch):

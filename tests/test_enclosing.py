@@ -8,6 +8,7 @@ from jaxgeom import Status
 from tests import families
 from tests.references import check_enclosing, each, enclosing_radius
 
+pytestmark = pytest.mark.usefixtures("as_shipped")
 SHAPES = [(40, 32, 2), (40, 32, 3), (20, 64, 8)]
 
 

@@ -12,7 +12,7 @@ from examples import cutting_plane, design_centring, many_hosts, one_class, sphe
 
 
 @pytest.fixture
-def plot(tmp_path):
+def plot(tmp_path, usual_promotion):
     yield str(tmp_path / "plot.png")
     assert (tmp_path / "plot.png").stat().st_size > 5000
 

@@ -9,13 +9,8 @@ from experiments import iterations, problems
 from experiments.__main__ import main
 from experiments.studies import rotation
 
+pytestmark = pytest.mark.usefixtures("usual_promotion")
 CONFIGS = Path(__file__).parent.parent / "configs"
-
-
-@pytest.fixture(autouse=True)
-def _promotion_as_peers_expect_it():
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)

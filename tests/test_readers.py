@@ -104,6 +104,8 @@ def test_forms_of_the_same_points(file, name):
 
 REFUSED = {
     "empty cell.csv": (CSV.replace(",2,", ",,"), "line 3, column y: the cell is empty"),
+    "empty column.csv": ("u,v\n1,\n2,\n", "line 2, column v: the cell is empty"),
+    "nan.json": ("[[1, NaN]]", r"\[0\]\[1\] is 'NaN'"),
     "word.csv": (CSV.replace("0.125", "n/a"), "line 4, column y: 'n/a' is not"),
     "first row.csv": (BARE.replace("0.5,-", "O.5,-"), "line 1, column 1"),
     "two typos.csv": (BARE.replace("0.5,-1.25", "a,b"), "line 1, column 1"),
@@ -169,6 +171,13 @@ def test_what_was_used_and_skipped_is_told(file):
     assert points.notes == ("skipped line 1: 'A title'", "columns not used: id, r, g, b")
 
 
+def test_a_padded_title_is_no_header(file):
+    assert read_points(file("a.csv", "A title,\n1,2.5\n3,4\n")).points.tolist() == [
+        [1, 2.5],
+        [3, 4],
+    ]
+
+
 def test_groups(file):
     path = file("a.csv", "part,u,v\n07,1,2\nb,3,4\n07,5,6\n")
     points, polyhedra = read_points(path, group_by="part"), read_polyhedron(path, group_by=1)
@@ -185,6 +194,7 @@ SAME_ROWS = {
     "rows.json": json.dumps(ROWS | {"A_eq": [[-1, -1]], "b_eq": [1]}),
     "rows.npz": saved(np.savez, **ROWS),
     "rows.npy": saved(np.save, np.c_[ROWS["A"], ROWS["b"]]),
+    "b first.csv": "b,u,v\n0.5,1,0\n2,0,1\n",
     "rows.csv": "id;x;y;sense;b\n1;1;0;<=;0,5\n2;0;1;<=;2\n",
 }
 

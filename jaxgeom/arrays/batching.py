@@ -31,7 +31,7 @@ def over_batch(run: Callable[[Any, int], Any], args: Any, ranks: Any) -> Any:
     ranks = jax.tree.leaves(jax.tree.map(_like, ranks, args))
     batch = jnp.broadcast_shapes(*map(_leading, leaves, ranks))
     flat = [_flat(leaf, rank, batch) for leaf, rank in zip(leaves, ranks, strict=True)]
-    result = run(tree.unflatten(flat), math.prod(batch))
+    result = run(jax.tree.unflatten(tree, flat), math.prod(batch))
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
 
 

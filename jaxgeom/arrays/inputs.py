@@ -40,8 +40,8 @@ def _from_bcoo(name: str, matrix: Any) -> Sparse:
         matrix = matrix.sum_duplicates(nse=matrix.nse, remove_zeros=False)
     rows, columns = matrix.indices.astype(jnp.int32).T
     inside = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
-    fields = (jnp.where(inside, field, 0) for field in (matrix.data, rows, columns))
-    return Sparse(*fields, shape=matrix.shape)  # type: ignore[misc]
+    values, rows, columns = (jnp.where(inside, field, 0) for field in (matrix.data, rows, columns))
+    return Sparse(values, rows, columns, matrix.shape)
 
 
 def as_array(name: str, value: Any, *, sparse: bool = False) -> Any:

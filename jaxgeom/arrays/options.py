@@ -16,8 +16,8 @@ _MOST_STEPS = 2**30
 
 
 class Start(NamedTuple):
-    center: Array
-    weights: Array
+    center: Any
+    weights: Any
 
 
 class Options(NamedTuple):
@@ -89,7 +89,7 @@ def check_key(key: Any) -> Array:
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
             return key  # type: ignore[return-value]
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}")
 
 

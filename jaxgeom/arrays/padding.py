@@ -55,7 +55,7 @@ def resized(array: Any, axis: int, length: int, dtype: Any) -> Any:
     have = array.shape[axis]
     if have == length and array.dtype == dtype:
         return array
-    part = (..., slice(min(have, length)), *[slice(None)] * (-1 - axis))
+    part: Any = (..., slice(min(have, length)), *[slice(None)] * (-1 - axis))
     shape = list(array.shape)
     shape[axis] = length
     if isinstance(array, jax.Array):

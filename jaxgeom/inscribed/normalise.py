@@ -15,7 +15,7 @@ class Polyhedron(NamedTuple):
     """The caller's arrays."""
 
     A: Any  # dense or Sparse
-    b: Array
+    b: Any
     mask: Array | None
     A_eq: Array | None
     b_eq: Array | None

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxgeom.io import numbers
 from jaxgeom.io.contents import MAX_ARRAY_BYTES, FileError, check_size, shown
-from jaxgeom.io.layout import Table
+from jaxgeom.io.layout import MISSING, Table
 
 _NOT_COORDINATES = re.compile(
-    r"|#|id|.*[ _.-](id|no|nr|index|number)|id[ _.-].*|(point|object|row|vertex|node|f|u|uu)id|index|idx"
-    r"|no\.?|nr\.?|num|number|row|unnamed.*|name|label|class|group|cluster|category"
+    r"|#|id|.*[ _.-](id|no|nr|index|number)|id[ _.-].*|(point|object|row|vertex|node|f|u|uu)id"
+    r"|index|idx|no\.?|nr\.?|num|number|row|unnamed.*|name|notes?|comments?|label|class|group|cluster|category"
     r"|red|green|blue|alpha|rgba?|colou?r.*|intensity|n[xyz]|normal.*"
 )
 _TOTALS = {"total", "totals", "sum", "mean", "average"}
@@ -98,7 +98,11 @@ def _by_default(table: Table, group: int | None, kind: str, notes: list[str]) ->
     if not table.lines:
         return free
     # A column with any number in it is meant to hold numbers, and its other cells are errors.
-    chosen = [i for i in free if any(map(numbers.is_number, table.columns[i]))]
+    # So is one that has a name and nothing in it.
+    blank = {
+        i for i, name in enumerate(names) if name and {*map(str.lower, table.columns[i])} <= MISSING
+    }
+    chosen = [i for i in free if i in blank or any(map(numbers.is_number, table.columns[i]))]
     if names:
         colours = (
             {"r", "g", "b", "a"}
@@ -110,6 +114,8 @@ def _by_default(table: Table, group: int | None, kind: str, notes: list[str]) ->
             for i in chosen
             if names[i] not in colours and not _NOT_COORDINATES.fullmatch(names[i])
         ]
+    if kind == "polyhedron" and names and not {"a", "c"} <= set(names):
+        chosen.sort(key=lambda i: names[i] in ("b", "rhs"))
     chosen = chosen[:3] if kind == "xyz" else chosen
     if kind != "polyhedron":
         _check_unnamed(table, chosen, notes)

@@ -185,7 +185,8 @@ def _from_names(arrays: Arrays, notes: list[str]) -> Polyhedron:
                 b = arrays[targets] = b[:, 0]
             if A.ndim < 2 or A.shape[-1] != dim or b.shape[-1:] != A.shape[-2:-1]:
                 raise FileError(
-                    f"{rows} of shape {A.shape} does not go with {targets} of shape {b.shape} in {dim} dimensions"
+                    f"{rows} of shape {A.shape} does not go with "
+                    f"{targets} of shape {b.shape} in {dim} dimensions"
                 )
     return Polyhedron(
         arrays["A"], arrays["b"], arrays.get("A_eq"), arrays.get("b_eq"), notes=tuple(notes)

@@ -93,7 +93,8 @@ def _matrix(body: list[Token], notes: list[str]) -> np.ndarray:
         for entry in entries:
             _exact(entry)
         raise FileError(
-            f"line {line} promises {promised:,} rows of {width}, but {len(entries):,} numbers follow"
+            f"line {line} promises {promised:,} rows of {width}, "
+            f"but {len(entries):,} numbers follow"
         )
     if count > promised:
         notes.append(f"line {line} declares {promised} rows; all {count} that follow were read")

@@ -1,6 +1,7 @@
 """JSON: nested lists of numbers, alone or under their names, or a list of records."""
 
 import json
+import math
 import re
 from typing import Any
 
@@ -57,7 +58,7 @@ def array(value: Any, name: str) -> np.ndarray:
                 raise FileError(f"{place()} is not a list of {shape[depth]}, as the first one is")
             for index, item in enumerate(value):
                 walk(item, depth + 1, (*where, index))
-        elif type(value) in (int, float) or value in (
+        elif (type(value) in (int, float) and not math.isnan(value)) or value in (
             "inf",
             "+inf",
             "-inf",

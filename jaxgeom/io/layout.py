@@ -12,7 +12,7 @@ from jaxgeom.io.text import check_tokens
 # A spreadsheet's error value starts with "#" too, and is a bad cell, not a comment.
 _COMMENT = re.compile(r"\s*(#(?!#|N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?|NULL!)|#+(?=\s|$)|//|%)")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_MISSING = {"", "nan", "na", "n/a", "null", "none", "-", "?"}
+MISSING = {"", "nan", "na", "n/a", "null", "none", "-", "?"}
 
 
 class Row(NamedTuple):
@@ -119,10 +119,10 @@ def _check_declared(row: Row, sizes: list[int], count: int, width: int) -> None:
 
 
 def _is_header(row: Row, width: int) -> bool:
-    named = [cell for cell in row.cells if cell.lower() not in _MISSING]
+    named = [cell for cell in row.cells if cell.lower() not in MISSING]
     numbered = row.cells == ["", *map(str, range(width - 1))]  # as pandas writes it
     return len(row.cells) == width and (
-        numbered or (2 * len(named) > width - 1 and not _numbers(named))
+        numbered or (2 * len(named) > width - (not row.cells[0]) and not _numbers(named))
     )
 
 

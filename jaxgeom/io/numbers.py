@@ -30,10 +30,13 @@ def decimal_mark(
 ) -> str:
     """The mark that the cells leave no doubt about, or else the one that the delimiter implies."""
     if not any("," in "".join(column) for column in columns):
-        cells = (cell for column in columns for cell in column if "." in cell)
-        if delimiter == ";" and (first := next(cells, None)):
-            if all(_WITH[","].fullmatch(cell) for cell in (first, *cells)):
-                notes.append(f"the point in {shown(first)} was read as a decimal point")
+        cells = (
+            [cell for column in columns for cell in column if "." in cell]
+            if delimiter == ";"
+            else []
+        )
+        if cells and all(map(_WITH[","].fullmatch, cells)):
+            notes.append(f"the point in {shown(cells[0])} was read as a decimal point")
         return "."
     doubtful = None
     for column in columns:

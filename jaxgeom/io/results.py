@@ -92,7 +92,7 @@ def write(path: str, records: list[Record]) -> None:
             np.savez(
                 stream,
                 format_version=FORMAT_VERSION,
-                file=np.array([r.file for r in records], str),
+                source=np.array([r.file for r in records], str),
                 label=np.array([r.label or "" for r in records], str),
                 status=np.array([r.status for r in records], str),
                 radius=np.array([r.radius for r in records], float),

@@ -43,7 +43,7 @@ def slot_count(count: int, dim: int) -> int:
 
 
 def _by_block(top: Array, slots: int, visit: Callable[..., Array], start: Array) -> Array:
-    """Folds `visit(value, part, place)` over the used blocks, which `part` reads, `place` writes."""
+    """Folds `visit(value, part, place)` over the used blocks; `part` reads, `place` writes."""
     if slots <= _ONE_BLOCK:
         return visit(start, lambda whole: whole, lambda _, new: new)
     size = _block(slots)

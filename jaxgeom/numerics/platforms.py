@@ -1,6 +1,7 @@
 """Every choice that depends on the hardware, made when the program is lowered."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 # that the tests have not seen get the ordinary, slower program.
 _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _KERNEL_RELEASES = ((0, 10),)
+_LEVEL = "xla_backend_optimization_level"
 
 # Such a function cannot hold scatters, sorts, LAPACK calls, matrix-matrix products, or the
 # floating-point reductions of KERNEL_LENGTH or more elements that XLA hands to a library.
@@ -32,12 +34,17 @@ def fits_kernel(rows: int, columns: int) -> bool:
 
 
 @functools.cache
+def _at_level_one(solve: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(solve, static_argnums=2, compiler_options={_LEVEL: 1})
+
+
 def quick_to_compile(solve: Callable[..., Any]) -> Callable[..., Any]:
     """For an outermost CPU call of `solve(data, options, settings)` by the exact method.
 
-    LLVM's higher levels take twice as long over its large kernels, and gain them nothing.
+    LLVM's higher levels take twice as long over its large kernels, and gain them nothing. A
+    level that the user has set is kept.
     """
-    return jax.jit(solve, static_argnums=2, compiler_options={"xla_backend_optimization_level": 1})
+    return solve if _LEVEL in os.environ.get("XLA_FLAGS", "") else _at_level_one(solve)
 
 
 def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,7 +63,7 @@ def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
 
         # Marking a value marks the operation that made it.
         marked = set_xla_metadata(jax.jit(kernel)(operands), **_ONE_KERNEL)
-        return jax.tree.structure(shapes).unflatten(lax.optimization_barrier(marked)[0])
+        return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(marked)[0])
 
     return call
 

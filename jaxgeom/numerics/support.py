@@ -64,7 +64,10 @@ def single(only: Rows, goal: Goal, slots: int) -> Support:
 
 
 def rebuild(support: Support, leeway: Array) -> Support:
-    """Factorises afresh, and lets go of rows that are dependent within `leeway` times rounding. `correct` must follow."""
+    """Factorises afresh, without the rows that are dependent within `leeway` times rounding.
+
+    `correct` must follow.
+    """
     hull, held = hulls.build(support.hull.rows, support.ids >= 0, leeway * support.span)
     weights = jnp.where(held, support.weights, 0)
     return support._replace(

@@ -139,6 +139,6 @@ def _algorithm_3(points: Array, eps: Array, key: Array) -> Array:
 
 
 def min_eb_sp_solver(points: Any, eps: Any, key: Array) -> Array:
-    """Algorithm 3: with probability 2/3, the centre of a `(1 + 3 eps)`-approximate enclosing ball."""
+    """Algorithm 3: with probability 2/3, the centre of a `(1 + 3 eps)`-approximate ball."""
     points = arguments.single("points", points, "n, d")
     return _algorithm_3(points, arguments.positive("eps", eps, points, 1), check_key(key))
