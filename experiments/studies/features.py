@@ -20,14 +20,19 @@ from jaxgeom.io import numpy_files
 
 
 def small_call(rng: Generator, shape: list[int]) -> dict[str, Any]:
-    points, trivial = rng.normal(size=shape), jax.jit(lambda x: [x[0] + i for i in range(6)])
+    """XLA hands a program of more than 1,000 operations to another thread, which takes time."""
+    points = rng.normal(size=shape)
     ours = timing.best(lambda: jg.min_enclosing_ball(points).ok)
-    floor = timing.best(lambda: [*map(np.asarray, trivial(points))])
-    return {
-        "µs": 1e6 * ours.seconds,
-        "trivial call µs": 1e6 * floor.seconds,
-        "first call s": ours.first,
-    }
+    result = {"µs": 1e6 * ours.seconds, "first call s": ours.first}
+    for name, first in (
+        ("trivial call", lambda x: x[0]),
+        ("call with one product", lambda x: (x @ x.T)[0]),
+    ):
+        other = jax.jit(lambda x, first=first: [first(x) + i for i in range(6)])
+        result[f"{name} µs"] = (
+            1e6 * timing.best(lambda f=other: [*map(np.asarray, f(points))]).seconds
+        )
+    return result
 
 
 def first_order(rng: Generator, shape: list[int]) -> dict[str, Any]:
@@ -97,12 +102,12 @@ def warm_starts(rng: Generator, shape: list[int]) -> dict[str, Any]:
             A,
             b * (1 + 0.01 * rng.uniform(-1, 1, b.shape)),
         ),
-        "cut through the centre": (
-            jg.max_inscribed_ball,
-            inside,
-            np.concatenate([A, cut], 1),
-            np.concatenate([b, through], 1),
-        ),
+    } | {
+        name: (jg.max_inscribed_ball, inside, np.concatenate([A, cut], 1), np.c_[b, offset])
+        for name, offset in (
+            ("cut of a tenth of the radius", through + 0.9 * inside.radius[:, None]),
+            ("cut through the centre", through),
+        )
     }
     return {
         f"{name}, {how} steps": float(solve(*args, start=start).raise_for_status().steps.mean())

@@ -209,7 +209,9 @@ def correct(support: Support, goal: Goal) -> tuple[Support, Array]:
         blocked &= s.hull.size > 1
         new = lax.cond(blocked, leave, arrive, s, slot, change, move)
         snapped = (max_abs(new.x) == 0) & (max_abs(s.x) > 0) & (arrivals > 0)
-        return new, arrivals + (~blocked & ~snapped).astype(jnp.int32)
+        # A step leaves an error in proportion to its length, so a short one needs no second.
+        short = (max_abs(move) <= 1e-3 * max_abs(s.x)) & (max_abs(change) <= 0.1)
+        return new, arrivals + jnp.where(blocked | snapped, 0, 1 + short.astype(jnp.int32))
 
     done, _ = lax.while_loop(lambda state: state[1] < 2, step, (support, jnp.int32(0)))
     slot = first_true(done.ids >= 0)
