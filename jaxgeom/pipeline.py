@@ -47,7 +47,7 @@ class Problem:
             return work(self.normalise(data), options, *balls)
 
         ranks = self.ranks, option_types.RANKS, *[BALL_RANKS] * len(balls)
-        return solve_each(one, (data, options, *balls), ranks, kernel, settings.platform)
+        return solve_each(one, (data, options, *balls), ranks, kernel)
 
     def solve(self, data: Any, options: Options, settings: Settings) -> tuple[Ball, Array | None]:
         """The certified, differentiable balls, and for the exact method their supports."""

@@ -13,6 +13,7 @@ import jaxgeom as jg
 from jaxgeom.arrays.padding import bucket
 from jaxgeom.numerics import platforms
 from tests import families
+from tests.references import check_enclosing, check_inscribed
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.normal(size=(2, 3, 12, 2))
@@ -38,6 +39,7 @@ def test_the_accelerators_layout_gives_the_same_answers(monkeypatch):
     """Problems side by side under vmap, and without the CPU's single kernel."""
     expected = jg.max_inscribed_ball(A, B[0]), jg.min_enclosing_ball(POINTS[0])
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, default, cpu: default(*args))
+    monkeypatch.setattr(platforms, "_by_platform", lambda cpu, other, args: other(args))
     monkeypatch.setattr(platforms, "_ACCELERATOR_ELEMENTS", 80)  # two at a time, and one left
     balls = jax.jit(lambda b, p: (jg.max_inscribed_ball(A, b), jg.min_enclosing_ball(p)))(
         B[0], POINTS[0]
@@ -81,6 +83,20 @@ def test_varying_lengths_and_tolerances_do_not_trace_again():
         jax.monitoring.unregister_event_duration_listener(listener)
     assert 1 <= sum(traces) <= 3
     assert len({bucket(length, 3) for length in range(1, 100_000, 7)}) <= 10
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2048, 16), (500, 520), (480, 520), (3, 4090)], ids=str)
+def test_shapes_at_the_edge_of_one_kernel(shape):
+    points = RNG.normal(size=shape).astype(np.float32)
+    check_enclosing(points, jg.min_enclosing_ball(jnp.asarray(points)).raise_for_status(), 1e-5)
+
+
+def test_a_large_support_is_factorised_at_once():
+    A, b = families.boxed(RNG, 1500, 520)
+    b[:1040] += 5
+    ball = jg.max_inscribed_ball(A, b).raise_for_status()
+    assert (ball.weights > 0).sum() > 500
+    check_inscribed(A, b, ball, 1e-10)
 
 
 def test_nothing_to_solve():

@@ -5,7 +5,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import jaxgeom as jg
-from tests.references import check_enclosing, check_inscribed
+from tests.references import check_enclosing, check_inscribed, inscribed_radius
 
 RNG = np.random.default_rng(0)
 ROWS = scipy.sparse.random_array((60, 4), density=0.6, rng=RNG, data_sampler=RNG.standard_normal)
@@ -44,6 +44,11 @@ def test_bcoo_has_the_dense_gradients(method, tolerance):
     np.testing.assert_allclose(
         ours, jax.jit(jax.grad(lambda values: loss(values, True)))(matrix.data), atol=tolerance
     )
+
+
+def test_one_sparse_matrix_with_many_offsets():
+    radii = jg.max_inscribed_ball(A, np.outer([1, 2], B)).raise_for_status().radius
+    np.testing.assert_allclose(radii / [1, 2], inscribed_radius(A.toarray(), B), 1e-9)
 
 
 def test_a_matrix_too_large_to_be_dense():

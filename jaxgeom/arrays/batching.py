@@ -44,7 +44,6 @@ def solve_each(
     args: Any,
     ranks: Any,
     kernel: bool = False,
-    platform: str | None = None,
 ) -> Any:
     """Applies `solve` to each problem of a batch. Not differentiable.
 
@@ -55,7 +54,6 @@ def solve_each(
       args: a tree of arrays, whose leading axes broadcast.
       ranks: a prefix of that tree: how many trailing axes belong to one problem.
       kernel: whether `solve` keeps to what `platforms.one_kernel` accepts.
-      platform: where the program will run, if that is known.
     """
 
     def run(args: Any, count: int) -> Any:
@@ -66,7 +64,7 @@ def solve_each(
 
         @custom_vmap
         def mapped(args: Any) -> Any:
-            return map_problems(solve, args, count, kernel, platform)
+            return map_problems(solve, args, count, kernel)
 
         @mapped.def_vmap
         def merge(size: int, _: Any, wider: Any) -> tuple[Any, Any]:

@@ -35,10 +35,8 @@ class Call:
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
         if (layout := sharding.LAYOUT.get()) is not None:
             solve = functools.partial(sharding.run, solve, self.ranks, layout)
-        elif not traced and jax.default_backend() == "cpu":
-            settings = settings._replace(platform="cpu")
-            if settings.method == "exact":
-                solve = quick_to_compile(solve)
+        elif not traced and settings.method == "exact" and jax.default_backend() == "cpu":
+            solve = quick_to_compile(solve, math.prod(self.batch))
         if traced:
             return solve(self.data, self.options, settings)
         wide = self.data[0].dtype == np.float64
@@ -76,8 +74,6 @@ def prepare(data: Any, ranks: Any, options: Options) -> Call:
         leading |= {"start.center": start[0].shape[:-1], "start.weights": start[1].shape[:-1]}
     batch = inputs.batch_shape(leading)
     sparse = isinstance(matrix, Sparse)
-    if sparse and batch:
-        raise ValueError(f"a sparse problem cannot have batch axes; got {batch}. Use jax.vmap")
 
     arrays = [value.values if isinstance(value, Sparse) else value for value in given.values()]
     traced = any(isinstance(value, jax.core.Tracer) for value in (*options[:-1], *(start or ())))

@@ -35,7 +35,6 @@ class Settings(NamedTuple):
     """Choices that shape the compiled program."""
 
     method: str
-    platform: str | None = None  # None until the program is lowered
     relative: bool = False
     canonical: bool = False
     partitioned: bool = False  # the rows are split over devices

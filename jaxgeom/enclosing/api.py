@@ -12,8 +12,7 @@ from jaxgeom.arrays.options import Options, Settings, check_method, check_number
 from jaxgeom.enclosing import accelerated, derivatives, exact, saddle, smoothed
 from jaxgeom.enclosing.certify import certify
 from jaxgeom.enclosing.normalise import RANKS, Cloud, frame_of
-from jaxgeom.numerics.active_set import working_set_size
-from jaxgeom.numerics.platforms import fits_kernel
+from jaxgeom.numerics.active_set import solves_in_one_kernel
 from jaxgeom.pipeline import BALL_RANKS, Problem
 from jaxgeom.result import Ball
 
@@ -22,7 +21,7 @@ PROBLEM = Problem(
     frame_of,
     {"exact": exact.solve, "accelerated": accelerated.solve, "saddle": saddle.solve},
     certify,
-    lambda cloud: fits_kernel(*cloud.points.shape[-2:]) and not working_set_size(cloud.points),
+    lambda cloud: solves_in_one_kernel(cloud.points),
     derivatives.radius_rule,
     derivatives.center_rule,
 )

@@ -23,8 +23,7 @@ from jaxgeom.inscribed import accelerated, derivatives, exact, flat, saddle, smo
 from jaxgeom.inscribed import canonical as canonical_center
 from jaxgeom.inscribed.certify import certify
 from jaxgeom.inscribed.normalise import RANKS, Polyhedron, faces_of
-from jaxgeom.numerics.active_set import working_set_size
-from jaxgeom.numerics.platforms import fits_kernel
+from jaxgeom.numerics.active_set import solves_in_one_kernel
 from jaxgeom.pipeline import BALL_RANKS, Problem
 from jaxgeom.result import AffineHull, Ball
 
@@ -32,7 +31,7 @@ from jaxgeom.result import AffineHull, Ball
 def _fits_kernel(polyhedron: Polyhedron) -> bool:
     A = polyhedron.A
     plain = polyhedron.A_eq is None and not exact.uses_interior_point(A)
-    return plain and fits_kernel(*A.shape[-2:]) and not working_set_size(A)
+    return plain and solves_in_one_kernel(A)
 
 
 PROBLEM = Problem(
@@ -47,12 +46,12 @@ PROBLEM = Problem(
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _hull(polyhedron: Polyhedron, _: Options, settings: Settings) -> AffineHull:
+def _hull(polyhedron: Polyhedron, options: Options, settings: Settings) -> AffineHull:
     def one(polyhedron: Polyhedron) -> AffineHull:
         A = polyhedron.A
         return flat.hull_of(polyhedron, with_defaults(Options(), "exact", A.shape, A.dtype))
 
-    return solve_each(one, lax.stop_gradient(polyhedron), RANKS, platform=settings.platform)
+    return solve_each(one, lax.stop_gradient(polyhedron), RANKS)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -109,7 +108,7 @@ def _prepare(
         "smoothing": options.smoothing is not None,
     }
     square = next((name for name, used in features.items() if used), None)
-    return call, Settings(methods.resolve(method, call, square=square), None, relative, canonical)
+    return call, Settings(methods.resolve(method, call, square=square), relative, canonical)
 
 
 def max_inscribed_ball(

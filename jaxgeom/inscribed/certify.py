@@ -74,10 +74,9 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ball:
     point = jnp.bool_(False) if faces.subspace is None else faces.subspace.dimension == 0
     empty = bound < -floor
     unbounded = escapes(faces, heights, x) & (radius > 0) & ~point
-    optimal = verdict.closed(radius, bound, options.rtol, floor + bias) & (
-        radius >= -2 * floor - bias
-    )
-    # Nor may a distant centre excuse a gap that is large for the touching rows and the radius.
+    optimal = verdict.closed(radius, bound, options.rtol, floor + bias)
+    optimal &= radius >= -2 * floor - bias
+    # A distant centre does not excuse a gap that is large for the touching rows and the radius.
     touching = dot(weights, jnp.abs(offsets)) + jnp.abs(radius)
     if faces.subspace is not None:
         touching += norm(faces.subspace.origin)

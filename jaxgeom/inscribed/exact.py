@@ -54,11 +54,9 @@ class Program:
         noise = noise_of(faces, support.weights, support.ids)
         force = vecmat(support.weights, support.hull.rows)
         balanced = dot(force, force) <= (6 * eps(x) * noise) ** 2
-        # No face of the support lets the ball grow unless the level is past its offset.
-        promising = (
-            support.level > jnp.maximum(dot(support.weights, support.offsets), 0)
-        ) & ~balanced
-        promising &= (jnp.where(support.ids >= 0, support.offsets, 0) < support.level).all()
+        # All faces can recede along x only if those of the support do, which is cheaper to see.
+        highest = jnp.where(support.ids >= 0, support.offsets, 0).max()
+        promising = ~balanced & (support.level > jnp.maximum(highest, 0))
         unbounded = lax.cond(
             promising,
             lambda: escapes(faces, matrices.matvec(faces.normals, x), x),

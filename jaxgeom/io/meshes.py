@@ -70,7 +70,7 @@ def read(raw: bytes, kind: str, notes: list[str]) -> np.ndarray:
     trimesh = require("trimesh", "mesh")
     raw, count = {"obj": _obj, "ply": _ply, "stl": _stl}[kind](raw, notes)
     if count == 0:
-        raise FileError(f"there are no vertices; is this a {kind.upper()} file?")
+        raise FileError(f"there are no vertices; is the format {kind.upper()}?")
     options = {"fix_texture": False, "skip_materials": True} if kind == "ply" else {}
     logger = logging.getLogger("trimesh")
     was_disabled, logger.disabled = logger.disabled, True

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgeom.numerics import support as supports
-from jaxgeom.numerics.hull import unfactorised
+from jaxgeom.numerics.hull import slot_count, unfactorised
 from jaxgeom.numerics.linalg import dot, eps, matvec, max_abs, pick, row_sums
 from jaxgeom.numerics.loops import choose, when
 from jaxgeom.numerics.matrices import Sparse
@@ -74,6 +74,12 @@ def working_set_size(matrix: Any) -> int | None:
     return size if count > max(2048, 2 * size) or (dim > 16 and count > 2 * size) else None
 
 
+def solves_in_one_kernel(matrix: Any) -> bool:
+    """Whether the whole loop keeps to what `one_kernel` accepts."""
+    count, dim = matrix.shape[-2:]
+    return not working_set_size(matrix) and fits_kernel(max(count, slot_count(count, dim)), dim)
+
+
 def _leeway(state: _State) -> Array:
     """By how much doubts widen the tolerances. In the end, rows that differ by less than about
     eps^(2/3) count as one: keeping both would make the support too thin to solve with."""
@@ -118,10 +124,54 @@ def _pivot(state: _State, rows: Rows, limit: Array, complete: bool, curvature: f
     return lax.while_loop(lambda p: p.going, step, _Pivoting(*known, *[jnp.bool_(True)] * 2))
 
 
+def _review(
+    program: Program, state: _State, pivoted: _Pivoting, error: Array, max_steps: Array
+) -> _State:
+    """What a round achieved, and what the next one must do first."""
+    support, idle, unit = pivoted.support, pivoted.steps == state.steps, eps(error)
+    # After pivots on a working set, rows outside it may be violated.
+    met = ~pivoted.violated & (idle | (program.width is None))
+    sound = error <= unit**0.5
+    accurate = error <= 2 * unit * jnp.minimum(1 + state.doubts, 4).astype(error.dtype)
+    # A scan made after a long excursion could not see small violations.
+    accurate &= pivoted.size <= 4 * (support.span * max_abs(support.x) + jnp.abs(support.level))
+
+    goal, revised = program.revise(support, state.goal)
+    revised &= met
+    goal = choose(revised, goal, state.goal)
+    revisions = state.revisions + revised.astype(jnp.int32)
+    if program.varies:
+        offsets = program.rows(support.ids, goal).offsets
+        support = support._replace(offsets=jnp.where(support.ids >= 0, offsets, 0))
+
+    # Only a correction that fails by itself can end the solve. Lesser signs of trouble come up
+    # in long healthy solves too, so they stop counting once the leeway is at its widest.
+    uncorrected = state.inexact & ~accurate
+    stuck = idle & uncorrected
+    troubled = pivoted.violated | ~sound | (uncorrected & (state.revisions > 8))
+    doubts = state.doubts + (stuck | (troubled & (state.doubts < _MAX_DOUBTS // 2))).astype(
+        jnp.int32
+    )
+    lost = (doubts > _MAX_DOUBTS) | (revisions > _MAX_REVISIONS) | jnp.isnan(error)
+    stale = stuck | pivoted.violated | ~sound
+    return _State(
+        support,
+        goal,
+        # The final point wins ties with the best one, being the one that the weights describe.
+        best=jnp.where(met & sound, support.x, pivoted.best),
+        merit=pivoted.merit,
+        steps=pivoted.steps,
+        revisions=revisions,
+        doubts=doubts,
+        stale=stale,
+        inexact=stale | revised | ~accurate,
+        done=(met & accurate & ~revised) | lost | (~met & (pivoted.steps >= max_steps)),
+    )
+
+
 def _run(program: Program, state: _State, max_steps: Array) -> _State:
     slots, dim = state.support.hull.rows.shape
     width, patience = program.width, 32 + 16 * slots
-    unit = eps(state.merit)
     every_row = None if width or program.varies else program.rows(None, state.goal)
 
     def work(state: _State, rows: Rows, max_steps: Array) -> tuple[_Pivoting, Array]:
@@ -142,47 +192,7 @@ def _run(program: Program, state: _State, max_steps: Array) -> _State:
         ids = program.worst(state.support, state.goal, width) if width else None
         rows = every_row or program.rows(ids, state.goal)
         pivoted, error = work(state, rows, max_steps)
-        support, idle = pivoted.support, pivoted.steps == state.steps
-        met = ~pivoted.violated & (idle | (width is None))
-        accurate = error <= 2 * unit * jnp.minimum(1 + state.doubts, 4).astype(error.dtype)
-        # A scan made after a long excursion could not see small violations.
-        size = support.span * max_abs(support.x) + jnp.abs(support.level)
-        accurate &= pivoted.size <= 4 * size
-        goal, revised = program.revise(support, state.goal)
-        sound = error <= unit**0.5
-        revised &= met
-        goal = choose(revised, goal, state.goal)
-        if program.varies:
-            offsets = program.rows(support.ids, goal).offsets
-            support = support._replace(offsets=jnp.where(support.ids >= 0, offsets, 0))
-        stuck = idle & state.inexact & ~accurate
-        tired = pivoted.violated
-        doubts = state.doubts + (
-            stuck
-            | (
-                (tired | ~sound | (state.inexact & ~accurate & (state.revisions > 8)))
-                & (state.doubts < 12)
-            )
-        ).astype(jnp.int32)
-        revisions = state.revisions + revised.astype(jnp.int32)
-        stale = stuck | tired | ~sound
-        finished = met & accurate & ~revised
-        spent = pivoted.steps >= max_steps
-        lost = (doubts > _MAX_DOUBTS) | (revisions > _MAX_REVISIONS) | jnp.isnan(error)
-        # The final point wins ties with the best one, being the one that the weights describe.
-        best = jnp.where(met & sound, support.x, pivoted.best)
-        return _State(
-            support,
-            goal,
-            best,
-            pivoted.merit,
-            pivoted.steps,
-            revisions,
-            doubts,
-            stale,
-            stale | revised | ~accurate,
-            finished | lost | (spent & ~met),
-        )
+        return _review(program, state, pivoted, error, max_steps)
 
     return lax.while_loop(lambda state: ~state.done, next_round, state)
 

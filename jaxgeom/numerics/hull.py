@@ -15,6 +15,7 @@ from jaxgeom.numerics.selection import first_true
 # In high dimension most slots stay free. Past this many, they are visited block by block, and
 # only as far as any has been used.
 _ONE_BLOCK = 160
+_BLOCK_ELEMENTS = 2**14  # stays in cache, and is too small for XLA to wake other threads for
 
 
 class Hull(NamedTuple):
@@ -42,12 +43,15 @@ def slot_count(count: int, dim: int) -> int:
     return most if most <= _ONE_BLOCK else most + -most % _block(most + _block(most))
 
 
-def _by_block(top: Array, slots: int, visit: Callable[..., Array], start: Array) -> Array:
+def _by_block(
+    top: Array, shape: tuple[int, ...], visit: Callable[..., Array], start: Array
+) -> Array:
     """Folds `visit(value, part, place)` over the used blocks; `part` reads, `place` writes."""
+    slots, dim = shape
     if slots <= _ONE_BLOCK:
         return visit(start, lambda whole: whole, lambda _, new: new)
     size = _block(slots)
-    while slots % size:
+    while slots % size or (size > 8 and size * dim > _BLOCK_ELEMENTS):
         size //= 2
 
     def step(block: Array, value: Array) -> Array:
@@ -69,7 +73,7 @@ def times(hull: Hull, matrix: Array, vector: Array) -> Array:
     def visit(result: Array, part: Any, place: Any) -> Array:
         return place(result, matvec(part(matrix), vector))
 
-    return _by_block(hull.top, len(matrix), visit, jnp.zeros_like(hull.base))
+    return _by_block(hull.top, matrix.shape, visit, jnp.zeros_like(hull.base))
 
 
 def combine(hull: Hull, coefficients: Array, matrix: Array) -> Array:
@@ -78,14 +82,14 @@ def combine(hull: Hull, coefficients: Array, matrix: Array) -> Array:
     def visit(result: Array, part: Any, _: Any) -> Array:
         return result + vecmat(part(coefficients), part(matrix))
 
-    return _by_block(hull.top, len(matrix), visit, jnp.zeros(matrix.shape[1], matrix.dtype))
+    return _by_block(hull.top, matrix.shape, visit, jnp.zeros(matrix.shape[1], matrix.dtype))
 
 
 def _less_outer(top: Array, matrix: Array, left: Array, right: Array) -> Array:
     def visit(matrix: Array, part: Any, place: Any) -> Array:
         return place(matrix, part(matrix) - part(left)[:, None] * right[None])
 
-    return _by_block(top, len(matrix), visit, matrix)
+    return _by_block(top, matrix.shape, visit, matrix)
 
 
 def unfactorised(rows: Array) -> Hull:
@@ -137,6 +141,10 @@ def drop(hull: Hull, slot: Array) -> tuple[Hull, Array, Array]:
     `u * height` in its rest.
     """
     gradient = pick(hull.gradients, slot)
+    if len(gradient) > 16:
+        # XLA would move this read past the update below, and copy the whole matrix for it. It
+        # cannot move a read out of a loop.
+        gradient = when(slot >= 0, lambda _: pick(hull.gradients, slot), jnp.zeros_like(gradient))
     height = gradient * jnp.where(hull.size == 1, 0, quotient(1, dot(gradient, gradient)))
     share = times(hull, hull.gradients, height)
     share = jnp.where(lax.iota(jnp.int32, len(share)) == slot, 1, share)

@@ -9,6 +9,8 @@ import jax
 import jaxlib.version
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
 
 # XLA:CPU dispatches each fused operation separately, which costs more than the arithmetic of a
 # small problem. It compiles a call that carries the attribute below to one native function, as
@@ -38,13 +40,14 @@ def _at_level_one(solve: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(solve, static_argnums=2, compiler_options={_LEVEL: 1})
 
 
-def quick_to_compile(solve: Callable[..., Any]) -> Callable[..., Any]:
+def quick_to_compile(solve: Callable[..., Any], problems: int) -> Callable[..., Any]:
     """For an outermost CPU call of `solve(data, options, settings)` by the exact method.
 
-    LLVM's higher levels take twice as long over its large kernels, and gain them nothing. A
-    level that the user has set is kept.
+    LLVM's higher levels take up to twice as long over its kernels and gain a fifth at most,
+    which only a large batch repays. A level that the user has set is kept.
     """
-    return solve if _LEVEL in os.environ.get("XLA_FLAGS", "") else _at_level_one(solve)
+    keep = problems >= 256 or _LEVEL in os.environ.get("XLA_FLAGS", "")
+    return solve if keep else _at_level_one(solve)
 
 
 def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -74,13 +77,40 @@ def one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     return lax.platform_dependent(*args, cpu=_marked(function), default=function)
 
 
-def map_problems(
-    solve: Callable[[Any], Any], args: Any, count: int, kernel: bool, platform: str | None
-) -> Any:
-    """Stacks `solve` over the leading axis of `args`, which is `count` long or 1 if shared.
+def _lower_for_cpu(context: Any, *args: Any, program: Any, other: Any) -> Any:
+    return mlir.lower_fun(jaxpr_as_fun(program))(context, *args)
 
-    A caller that knows the `platform` already saves the tracing of the other branch.
+
+def _lower_for_others(context: Any, *args: Any, program: Any, other: Any) -> Any:
+    return mlir.lower_fun(other)(context, *args)
+
+
+_by_platform_p = Primitive("by_platform")
+_by_platform_p.multiple_results = True
+_by_platform_p.def_abstract_eval(lambda *args, program, other: program.out_avals)
+_by_platform_p.def_impl(lambda *args, program, other: jaxpr_as_fun(program)(*args))
+mlir.register_lowering(_by_platform_p, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(_by_platform_p, _lower_for_others)
+
+
+def _by_platform(cpu: Callable[[Any], Any], other: Callable[[Any], Any], args: Any) -> Any:
+    """Like `lax.platform_dependent`, but `other` is traced only if it is lowered.
+
+    That saves a CPU user seconds of `vmap` through nested loops. It has no rule for `vmap` or
+    for derivatives, and neither function may close over a traced value.
     """
+    leaves, tree = jax.tree.flatten(args)
+    program, shapes = jax.make_jaxpr(cpu, return_shape=True)(args)
+
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        return jax.tree.leaves(other(jax.tree.unflatten(tree, leaves)))
+
+    results = _by_platform_p.bind(*leaves, program=program, other=flat)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def map_problems(solve: Callable[[Any], Any], args: Any, count: int, kernel: bool) -> Any:
+    """Stacks `solve` over the leading axis of `args`, which is `count` long or 1 if shared."""
     solve = jax.jit(solve)
 
     def problem(args: Any, index: Any) -> Any:
@@ -100,7 +130,4 @@ def map_problems(
         elements = sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(args))
         return in_turn(args, max(1, min(count, _ACCELERATOR_ELEMENTS // max(elements, 1))))
 
-    on_cpu = _marked(in_turn) if kernel else in_turn
-    if platform is not None:
-        return (on_cpu if platform == "cpu" else side_by_side)(args)
-    return lax.platform_dependent(args, cpu=on_cpu, default=side_by_side)
+    return _by_platform(_marked(in_turn) if kernel else in_turn, side_by_side, args)
