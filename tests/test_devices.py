@@ -66,9 +66,9 @@ def test_a_split_batch_exchanges_nothing(mesh):
     [("enclosing", "exact"), ("inscribed", "exact"), ("inscribed", "accelerated")],
 )
 def test_split_rows_exchange_no_more_than_a_working_set(mesh, name, method):
-    solve, args = problem(name, (), 8 * 255 * 100)
+    solve, args = problem(name, (), 8 * 8 * 2047 * 2)  # needs no padding
     sharded = jg.shard(functools.partial(solve, method=method), mesh, "rows")
-    assert 0 < exchanged(sharded, args, mesh) <= 8 * 255
+    assert 0 < exchanged(sharded, args, mesh) <= 4 * 2047
 
 
 def test_host_arrays_keep_their_precision_and_options(mesh):
