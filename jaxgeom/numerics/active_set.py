@@ -21,6 +21,7 @@ from jaxgeom.numerics.support import Goal, Rows, Support
 
 _MAX_DOUBTS = 24
 _MAX_REVISIONS = 100
+_FAINT = 256  # a violation below this many tolerances may be rounding, seen from a thin support
 
 
 class Program(Protocol):
@@ -95,6 +96,7 @@ class _Pivoting(NamedTuple):
     merit: Array
     size: Array
     steps: Array
+    faint: Array  # the round began by entering a row that was hardly violated
     violated: Array
     going: Array
 
@@ -110,18 +112,21 @@ def _pivot(state: _State, rows: Rows, limit: Array, complete: bool, curvature: f
         row, offset, number, worst = (pick(field, index) for field in (*rows, excess))
         # Errors of the largest point passed through stay in x until the next correction.
         size = jnp.maximum(p.size, s.span * max_abs(s.x) + jnp.abs(s.level))
-        violated = worst > tolerance * (size + jnp.abs(offset))
+        noise, first = tolerance * (size + jnp.abs(offset)), p.steps == state.steps
+        violated = worst > noise
+        faint = jnp.where(first, violated & (worst < _FAINT * noise), p.faint)
         value = s.level - jnp.maximum(worst, 0)
         if curvature:
             value -= curvature / 2 * dot(s.x, s.x)
-        better = (value > p.merit) & (complete | (p.steps == state.steps))
+        better = (value > p.merit) & (complete | first)
         best, merit = jnp.where(better, s.x, p.best), jnp.where(better, value, p.merit)
         going = violated & (p.steps < limit)
         s = when(going, lambda s: supports.enter(s, row, offset, number, state.goal.reach), s)
-        return _Pivoting(s, best, merit, size, p.steps + going.astype(jnp.int32), violated, going)
+        steps = p.steps + going.astype(jnp.int32)
+        return _Pivoting(s, best, merit, size, steps, faint, violated, going)
 
     known = state.support, state.best, state.merit, jnp.zeros_like(state.merit), state.steps
-    return lax.while_loop(lambda p: p.going, step, _Pivoting(*known, *[jnp.bool_(True)] * 2))
+    return lax.while_loop(lambda p: p.going, step, _Pivoting(*known, *[jnp.bool_(True)] * 3))
 
 
 def _review(
@@ -148,12 +153,15 @@ def _review(
     # in long healthy solves too, so they stop counting once the leeway is at its widest.
     uncorrected = state.inexact & ~accurate
     stuck = idle & uncorrected
-    troubled = pivoted.violated | ~sound | (uncorrected & (state.revisions > 8))
+    # Short steps hide a worn factorisation from `sound`, but leave more error than so few should.
+    pivots = (pivoted.steps - state.steps).astype(error.dtype)
+    worn = state.inexact & (error > 1024 * unit * (1 + pivots) ** 2)
+    stale = stuck | worn | pivoted.violated | ~sound
+    troubled = stale | pivoted.faint | (uncorrected & (state.revisions > 8))
     doubts = state.doubts + (stuck | (troubled & (state.doubts < _MAX_DOUBTS // 2))).astype(
         jnp.int32
     )
     lost = (doubts > _MAX_DOUBTS) | (revisions > _MAX_REVISIONS) | jnp.isnan(error)
-    stale = stuck | pivoted.violated | ~sound
     return _State(
         support,
         goal,
