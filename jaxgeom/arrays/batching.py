@@ -28,15 +28,20 @@ def _flat(leaf: Array, rank: int, batch: tuple[int, ...]) -> Array:
 def over_batch(run: Callable[[Any, int], Any], args: Any, ranks: Any) -> Any:
     """Calls `run(args, count)` with one batch axis, `count` long or 1 where shared."""
     leaves, tree = jax.tree.flatten(args)
-    ranks = jax.tree.leaves(jax.tree.map(_like, ranks, args))
+    ranks = leaf_ranks(args, ranks)
     batch = jnp.broadcast_shapes(*map(_leading, leaves, ranks))
     flat = [_flat(leaf, rank, batch) for leaf, rank in zip(leaves, ranks, strict=True)]
     result = run(jax.tree.unflatten(tree, flat), math.prod(batch))
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
 
 
-def _like(rank: int, subtree: Any) -> Any:
-    return jax.tree.map(lambda _: 1 if isinstance(subtree, Sparse) else rank, subtree)
+def leaf_ranks(args: Any, ranks: Any) -> list[int]:
+    """The rank of each leaf of `args`, from a prefix of that tree."""
+
+    def like(rank: int, subtree: Any) -> Any:
+        return jax.tree.map(lambda _: 1 if isinstance(subtree, Sparse) else rank, subtree)
+
+    return jax.tree.leaves(jax.tree.map(like, ranks, args))
 
 
 def solve_each(

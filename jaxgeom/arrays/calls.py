@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgeom.arrays import inputs, sharding
-from jaxgeom.arrays.options import Options, Settings, Start
+from jaxgeom.arrays import cores, inputs, sharding
+from jaxgeom.arrays.options import RANKS, Options, Settings, Start
 from jaxgeom.arrays.padding import bucket, resized
 from jaxgeom.numerics.matrices import Sparse
 from jaxgeom.numerics.platforms import quick_to_compile
@@ -32,18 +32,32 @@ class Call:
     def run(self, solve: Callable[..., Any], settings: Settings) -> Any:
         """`solve(data, options, settings)`, as NumPy arrays for a call on the host."""
         leaves = () if self.on_host else jax.tree.leaves((self.data, self.options))
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        if (layout := sharding.LAYOUT.get()) is not None:
+        layout = sharding.LAYOUT.get()
+        if layout is not None:
             solve = functools.partial(sharding.run, solve, self.ranks, layout)
-        elif not traced and settings.method == "exact" and jax.default_backend() == "cpu":
-            solve = quick_to_compile(solve, math.prod(self.batch))
-        if traced:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return solve(self.data, self.options, settings)
         wide = self.data[0].dtype == np.float64
         # Known values are solved now, even while the caller's own function is being traced.
         with jax.enable_x64(True) if wide else contextlib.nullcontext(), jax.core.eval_context():
+            if layout is None and jax.default_backend() == "cpu":
+                if settings.method == "exact":
+                    solve = quick_to_compile(solve, math.prod(self.batch))
+                placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
+                if not placed and (shares := self._shares()) > 1:
+                    return self._in_shares(solve, settings, shares)
             result = solve(self.data, self.options, settings)
         return jax.tree.map(lambda leaf: np.array(leaf)[()], result) if self.on_host else result
+
+    def _shares(self) -> int:
+        matrix = self.data[0]
+        elements = math.prod(matrix.shape[-2:])
+        return 1 if isinstance(matrix, Sparse) else cores.share_count(self.batch, elements)
+
+    def _in_shares(self, solve: Callable[..., Any], settings: Settings, shares: int) -> Any:
+        args, ranks = (self.data, self.options), (self.ranks, RANKS)
+        result = cores.in_shares(lambda a: solve(*a, settings), args, ranks, self.batch, shares)
+        return result if self.on_host else jax.device_put(result)
 
     def ball(self, solve: Callable[..., Ball], settings: Settings) -> Ball:
         ball = self.run(solve, settings)

@@ -1,5 +1,6 @@
 """Padding of ragged data, and of host arrays to the few sizes that get compiled."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxgeom.arrays.inputs import as_array
 
-_ALIGNMENT = 64  # XLA:CPU reads an aligned NumPy array in place
+_ALIGNMENT = 64
 
 
 def pad(arrays: Sequence[Any]) -> tuple[Any, Any]:
@@ -50,6 +51,16 @@ def bucket(length: int, row_size: int) -> int:
     return -(-length // step) * step
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros that XLA can read in place, if they are many."""
+    size = np.dtype(dtype).itemsize * math.prod(shape)
+    if size < 2**16:
+        return np.zeros(shape, dtype)
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    skip = -memory.ctypes.data % _ALIGNMENT
+    return memory[skip : skip + size].view(dtype).reshape(shape)
+
+
 def resized(array: Any, axis: int, length: int, dtype: Any) -> Any:
     """`array` in `dtype`, cut or filled with zeros to `length` along a negative `axis`."""
     have = array.shape[axis]
@@ -61,12 +72,6 @@ def resized(array: Any, axis: int, length: int, dtype: Any) -> Any:
     if isinstance(array, jax.Array):
         widths = [(0, max(new - old, 0)) for new, old in zip(shape, array.shape, strict=True)]
         return jnp.pad(array[part].astype(dtype), widths)
-    size = np.dtype(dtype).itemsize * int(np.prod(shape))
-    if size < 2**16:
-        result = np.zeros(shape, dtype)
-    else:
-        memory = np.zeros(size + _ALIGNMENT, np.uint8)
-        skip = -memory.ctypes.data % _ALIGNMENT
-        result = memory[skip : skip + size].view(dtype).reshape(shape)
+    result = aligned_zeros(tuple(shape), dtype)
     result[part] = array[part]
     return result

@@ -84,10 +84,8 @@ def solves_in_one_kernel(matrix: Any) -> bool:
 def _leeway(state: _State) -> Array:
     """By how much doubts widen the tolerances. In the end, rows that differ by less than about
     eps^(2/3) count as one: keeping both would make the support too thin to solve with."""
-    dtype = state.merit.dtype
-    return jnp.minimum(
-        4 ** jnp.maximum(state.doubts - 2, 0).astype(dtype), eps(state.merit) ** -0.3
-    )
+    widened = 1 << 2 * jnp.clip(state.doubts - 2, 0, 15)
+    return jnp.minimum(widened.astype(state.merit.dtype), eps(state.merit) ** -0.3)
 
 
 class _Pivoting(NamedTuple):

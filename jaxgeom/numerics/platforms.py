@@ -29,6 +29,9 @@ KERNEL_ELEMENTS = 2**18
 # time, which stays in cache and waits for no slower neighbour.
 _ACCELERATOR_ELEMENTS = 2**26
 
+# A CPU thread is worth starting for this many input elements.
+SHARE_ELEMENTS = 2**16
+
 
 def fits_kernel(rows: int, columns: int) -> bool:
     """Whether work on a matrix of this shape may go through `one_kernel`."""
