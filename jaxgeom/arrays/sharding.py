@@ -15,8 +15,8 @@ from jaxgeom.arrays.batching import over_batch
 from jaxgeom.arrays.options import Options, Settings, Start
 from jaxgeom.arrays.padding import resized
 from jaxgeom.numerics.active_set import working_set_size
+from jaxgeom.numerics.linalg import FOLD
 from jaxgeom.numerics.matrices import Sparse
-from jaxgeom.numerics.selection import FOLD
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -74,7 +74,11 @@ def solve(frame: Frame, options: Options) -> Solution:
     radius = zero if cloud.radii is None else take(cloud.radii, frame.first) * (1 / frame.scale)
     goal = Goal(jnp.zeros_like(frame.origin), zero + 1, radius)
     support = single(program.rows(frame.first[None], goal), goal, slots)
+    opening = None
     if options.start is not None:
         weights = jnp.where(kept(cloud), options.start.weights, 0)
         support = active_set.resume(program, weights, goal, support)
-    return active_set.solve(program, support, goal, options.max_steps, frame.empty | frame.invalid)
+    elif program.width and frame.remoteness is not None:
+        opening = block_winners(frame.remoteness, program.width)
+    skip = frame.empty | frame.invalid
+    return active_set.solve(program, support, goal, options.max_steps, skip, opening)

@@ -1,16 +1,21 @@
 """The data of an enclosing problem, and the frame in which solvers see it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgeom.numerics import matrices
-from jaxgeom.numerics.linalg import dot, eps, max_abs, power_of_two, row_sums, take
+from jaxgeom.numerics.linalg import dot, eps, max_abs, power_of_two, sum_over_columns, take
 from jaxgeom.numerics.matrices import Sparse
 from jaxgeom.numerics.platforms import KERNEL_ELEMENTS
 from jaxgeom.numerics.selection import first_true
+from jaxgeom.numerics.simplex import on_simplex
 from jaxgeom.numerics.verdict import FLOOR
+
+_SAMPLE = 256
+_SHRINK = 2.0**-20  # keeps a sum over coordinates from overflowing
 
 
 class Cloud(NamedTuple):
@@ -31,6 +36,7 @@ class Frame(NamedTuple):
     first: Array
     origin: Array
     scale: Array
+    remoteness: Array | None  # of a large cloud's points: a by-product of finding its scale
     empty: Array
     invalid: Array
 
@@ -58,15 +64,24 @@ def local(cloud: Cloud, origin: Array, scale: Array) -> Any:
     return matrices.scaled(shifted(cloud, origin), 1 / scale)
 
 
+def _sum_by_point(term: Callable[[Array], Array], cloud: Cloud, center: Array) -> Array:
+    """The sum of `term` over the coordinates of each dense point less `center`."""
+
+    def terms(columns: slice) -> Array:
+        return term(shifted(cloud._replace(points=cloud.points[:, columns]), center[columns]))
+
+    return sum_over_columns(terms, *cloud.points.shape)
+
+
 def squared_distances(cloud: Cloud, center: Array, scale: Array, outwards: float = 0.0) -> Array:
     """From `center`, in units of `scale`, and zero where masked.
 
     For sparse points the terms cancel; `outwards` adds that share of their size.
     """
+    if not isinstance(cloud.points, Sparse):
+        return _sum_by_point(lambda offsets: (offsets * (1 / scale)) ** 2, cloud, center)
     points = local(cloud, center, scale)
     squares = matrices.row_squares(points)
-    if not isinstance(points, Sparse):
-        return squares
     center = center * (1 / scale)
     squares = (squares + dot(center, center)) * (1 + outwards) - 2 * matrices.matvec(points, center)
     return jnp.where(kept(cloud) & ~(squares < 0), squares, 0)
@@ -78,12 +93,16 @@ def local_radii(cloud: Cloud, scale: Array) -> Array:
     return jnp.where(kept(cloud), cloud.radii, 0) * (1 / scale)
 
 
-def _size(values: Array) -> Array:
-    """A typical magnitude, which is zero or not finite only if the largest is."""
-    if values.ndim == 1 or values.size <= KERNEL_ELEMENTS:
-        return max_abs(values)
-    # Row sums take one pass and no copy.
-    return max_abs(row_sums(jnp.abs(values * 2.0**-20))) * (2.0**20 / values.shape[1])
+def _remoteness(cloud: Cloud, origin: Array) -> Array:
+    """Each point's l1 distance from the mean of a sample, times `_SHRINK`; zero where masked.
+
+    It takes one pass and no copy, and unlike a sum of squares it needs no scale.
+    """
+    count = len(cloud.points)
+    sample = subset(cloud, jnp.arange(0, count, -(-count // _SAMPLE) | 1, dtype=jnp.int32))
+    weights = on_simplex(kept(sample).astype(origin.dtype), kept(sample))
+    mean = matrices.vecmat(weights, shifted(sample, origin))
+    return _sum_by_point(lambda offsets: jnp.abs(offsets * _SHRINK), cloud, origin + mean)
 
 
 def frame_of(cloud: Cloud) -> Frame:
@@ -98,10 +117,14 @@ def frame_of(cloud: Cloud) -> Frame:
         origin = jnp.zeros(points.shape[1], points.dtype)
     else:
         origin = take(points, first)
-    extent = jnp.maximum(extent, _size(matrices.entries(shifted(cloud, origin))))
-    return Frame(
-        cloud, first, origin, power_of_two(extent), ~mask.any(), negative | ~jnp.isfinite(extent)
-    )
+    if isinstance(points, Sparse) or points.size <= KERNEL_ELEMENTS:
+        remoteness, size = None, max_abs(matrices.entries(shifted(cloud, origin)))
+    else:
+        remoteness = _remoteness(cloud, origin)
+        size = max_abs(remoteness) * (1 / (_SHRINK * points.shape[1]))
+    extent = jnp.maximum(extent, size)
+    invalid = negative | ~jnp.isfinite(extent)
+    return Frame(cloud, first, origin, power_of_two(extent), remoteness, ~mask.any(), invalid)
 
 
 def dual_radius(points: Any, radii: Array | None, weights: Array) -> Array:

@@ -63,6 +63,7 @@ class _State(NamedTuple):
     doubts: Array  # rounds that rounding kept from progress; each widens the tolerance
     stale: Array  # the factorisation must be rebuilt
     inexact: Array  # the support must be corrected
+    guessing: Array  # the working set is a guess, and may lack the most violated row
     done: Array
 
 
@@ -105,18 +106,19 @@ def _pivot(state: _State, rows: Rows, limit: Array, complete: bool, curvature: f
 
     def step(p: _Pivoting) -> _Pivoting:
         s = p.support
-        excess = s.level - (rows.offsets - matvec(rows.normals, s.x))
-        index = near_argmax(excess)
-        row, offset, number, worst = (pick(field, index) for field in (*rows, excess))
+        index = near_argmax(s.level - (rows.offsets - matvec(rows.normals, s.x)))
+        row, offset, number = (pick(field, index) for field in rows)
+        # By the arithmetic that set the level, or a tight row could look violated for ever.
+        worst = s.level - (offset - dot(row, s.x))
         # Errors of the largest point passed through stay in x until the next correction.
         size = jnp.maximum(p.size, s.span * max_abs(s.x) + jnp.abs(s.level))
         noise, first = tolerance * (size + jnp.abs(offset)), p.steps == state.steps
-        violated = worst > noise
+        violated = (worst > noise) & (s.ids != number).all()  # else it is for `correct`
         faint = jnp.where(first, violated & (worst < _FAINT * noise), p.faint)
         value = s.level - jnp.maximum(worst, 0)
         if curvature:
             value -= curvature / 2 * dot(s.x, s.x)
-        better = (value > p.merit) & (complete | first)
+        better = (value > p.merit) & (complete | (first & ~state.guessing))
         best, merit = jnp.where(better, s.x, p.best), jnp.where(better, value, p.merit)
         going = violated & (p.steps < limit)
         s = when(going, lambda s: supports.enter(s, row, offset, number, state.goal.reach), s)
@@ -133,7 +135,7 @@ def _review(
     """What a round achieved, and what the next one must do first."""
     support, idle, unit = pivoted.support, pivoted.steps == state.steps, eps(error)
     # After pivots on a working set, rows outside it may be violated.
-    met = ~pivoted.violated & (idle | (program.width is None))
+    met = ~pivoted.violated & (idle | (program.width is None)) & ~state.guessing
     sound = error <= unit**0.5
     accurate = error <= 2 * unit * jnp.minimum(1 + state.doubts, 4).astype(error.dtype)
     # A scan made after a long excursion could not see small violations.
@@ -171,11 +173,12 @@ def _review(
         doubts=doubts,
         stale=stale,
         inexact=stale | revised | ~accurate,
+        guessing=jnp.bool_(False),
         done=(met & accurate & ~revised) | lost | (~met & (pivoted.steps >= max_steps)),
     )
 
 
-def _run(program: Program, state: _State, max_steps: Array) -> _State:
+def _run(program: Program, state: _State, max_steps: Array, opening: Array | None) -> _State:
     slots, dim = state.support.hull.rows.shape
     width, patience = program.width, 32 + 16 * slots
     every_row = None if width or program.varies else program.rows(None, state.goal)
@@ -193,10 +196,15 @@ def _run(program: Program, state: _State, max_steps: Array) -> _State:
     if width and fits_kernel(max(width, slots), dim):
         work, repair = (functools.partial(one_kernel, part) for part in (work, repair))
 
+    def working_set(state: _State) -> Array | None:
+        if width is None:
+            return None
+        scan = functools.partial(program.worst, state.support, state.goal, width)
+        return scan() if opening is None else lax.cond(state.guessing, lambda: opening, scan)
+
     def next_round(state: _State) -> _State:
         state = when(state.inexact, repair, state)
-        ids = program.worst(state.support, state.goal, width) if width else None
-        rows = every_row or program.rows(ids, state.goal)
+        rows = every_row or program.rows(working_set(state), state.goal)
         pivoted, error = work(state, rows, max_steps)
         return _review(program, state, pivoted, error, max_steps)
 
@@ -214,11 +222,19 @@ def resume(program: Program, weights: Array, goal: Goal, cold: Support) -> Suppo
 
 
 def solve(
-    program: Program, support: Support, goal: Goal, max_steps: Array, skip: Array
+    program: Program,
+    support: Support,
+    goal: Goal,
+    max_steps: Array,
+    skip: Array,
+    opening: Array | None = None,
 ) -> Solution:
-    """Runs from the support of `single` or `resume`, unless told to skip the problem."""
+    """Runs from the support of `single` or `resume`, unless told to skip the problem.
+
+    `opening` is a guess at the first working set, which saves a pass over the rows.
+    """
     zero, resumed = jnp.int32(0), support.hull.size == 0
-    best, merit = program.first_guess()
-    state = _State(support, goal, best, merit, zero, zero, zero, resumed, resumed, skip)
-    state = _run(program, state, max_steps)
+    counts, flags = (zero, zero, zero), (resumed, resumed, jnp.bool_(opening is not None), skip)
+    state = _State(support, goal, *program.first_guess(), *counts, *flags)
+    state = _run(program, state, max_steps, opening)
     return Solution(state.best, state.support.ids, state.support.weights, state.steps)

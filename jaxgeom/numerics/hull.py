@@ -14,7 +14,7 @@ from jaxgeom.numerics.selection import first_true
 
 # In high dimension most slots stay free. Past this many, they are visited block by block, and
 # only as far as any has been used.
-_ONE_BLOCK = 160
+_ONE_BLOCK = 64
 _BLOCK_ELEMENTS = 2**14  # stays in cache, and is too small for XLA to wake other threads for
 
 

@@ -1,6 +1,7 @@
 """Products and reductions, at full precision and in forms that `one_kernel` accepts."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from jaxgeom.numerics.platforms import KERNEL_ELEMENTS
 
 # Sums this short are written out, so that they fuse with the operations around them.
 _SHORT = 4
-_SLABS = 8
+# Long reductions first combine this many slabs, elementwise, which XLA vectorises and fuses.
+FOLD = 8
 _FOLDED = 2**14
 
 
@@ -48,17 +50,21 @@ def dot(left: Array, right: Array) -> Array:
     return jnp.sum(left * right)
 
 
+def sum_over_columns(terms: Callable[[slice], Array], count: int, dim: int) -> Array:
+    """The row sums of a matrix of this shape, of which `terms` makes any slice of columns.
+
+    A large one is made and added up in slabs, so that it is never stored. That is several times
+    faster than XLA's reduction.
+    """
+    width = dim if count * dim <= KERNEL_ELEMENTS else -(-dim // FOLD)
+    slabs = (terms(slice(start, start + width)) for start in range(0, dim, width))
+    padded = (jnp.pad(slab, ((0, 0), (0, width - slab.shape[1]))) for slab in slabs)
+    matrix = functools.reduce(lax.add, padded)
+    return _short_sum(matrix, 1) if width <= _SHORT else matvec(matrix, jnp.ones_like(matrix[0]))
+
+
 def row_sums(matrix: Array) -> Array:
-    if matrix.shape[1] <= _SHORT:
-        return _short_sum(matrix, 1)
-    if matrix.size > KERNEL_ELEMENTS:
-        # Adding up slabs of columns fuses with whatever makes the matrix, so that it is never
-        # stored, and is several times faster than XLA's reduction.
-        width = -(-matrix.shape[1] // _SLABS)
-        slabs = (matrix[:, start : start + width] for start in range(0, matrix.shape[1], width))
-        padded = (jnp.pad(slab, ((0, 0), (0, width - slab.shape[1]))) for slab in slabs)
-        matrix = functools.reduce(lax.add, padded)
-    return matvec(matrix, jnp.ones(matrix.shape[1], matrix.dtype))
+    return sum_over_columns(lambda columns: matrix[:, columns], *matrix.shape)
 
 
 def bits(values: Array) -> Array:
@@ -78,8 +84,8 @@ def largest(keys: Array) -> Array:
     Inside one kernel XLA vectorises a maximum over rows, but not one along a vector.
     """
     while 32 < len(keys) <= _FOLDED:
-        keys = jnp.pad(keys, (0, -len(keys) % _SLABS), constant_values=np.iinfo(keys.dtype).min)
-        keys = lax.optimization_barrier(keys.reshape(_SLABS, -1).max(0))
+        keys = jnp.pad(keys, (0, -len(keys) % FOLD), constant_values=np.iinfo(keys.dtype).min)
+        keys = lax.optimization_barrier(keys.reshape(FOLD, -1).max(0))
     return keys.max()
 
 

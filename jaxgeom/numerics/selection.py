@@ -6,22 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgeom.numerics.linalg import bits, largest, ordered_bits, pick, put
+from jaxgeom.numerics.linalg import FOLD, bits, largest, ordered_bits, pick, put
 from jaxgeom.numerics.platforms import KERNEL_LENGTH
-
-# Blocks are folded this many rows at a time, which fuses with the making of the values.
-FOLD = 8
-
-
-def _packed(keys: Array) -> tuple[Array, int]:
-    """Keys with their position on the first axis in the low bits, and the mask of those bits."""
-    low = (1 << (len(keys) - 1).bit_length()) - 1
-    return (keys & ~low) | lax.broadcasted_iota(keys.dtype, keys.shape, 0), low
 
 
 def near_argmax(values: Array) -> Array:
     """Where the largest value is, up to near ties; arbitrary if no value is positive."""
-    keys, low = _packed(bits(values))
+    keys, low = bits(values), (1 << (len(values) - 1).bit_length()) - 1
+    keys = (keys & ~low) | lax.iota(keys.dtype, len(keys))  # the position rides in the low bits
     return (largest(keys) & low).astype(jnp.int32)
 
 
@@ -32,12 +24,21 @@ def first_true(flags: Array) -> Array:
 
 def block_winners(values: Array, blocks: int) -> Array:
     """The position of a near-largest value in each of `blocks` interleaved blocks."""
-    count = len(values)
-    padded = jnp.pad(values, (0, -count % (FOLD * blocks)), constant_values=-np.inf)
-    keys, low = _packed(ordered_bits(padded).reshape(-1, blocks))
-    keys = keys.reshape(-1, FOLD, blocks)
-    folded = functools.reduce(lax.max, (keys[:, row] for row in range(FOLD)))
-    depth = (folded.max(0) & low).astype(jnp.int32)
+    count, stride = len(values), FOLD * blocks
+    whole, low = count - count % stride, (1 << (count // blocks + FOLD).bit_length()) - 1
+
+    def best(part: Array, first: int) -> Array:
+        keys = ordered_bits(part).reshape(-1, blocks)
+        depth = lax.broadcasted_iota(keys.dtype, keys.shape, 0) + first // blocks
+        keys = ((keys & ~low) | depth).reshape(-1, FOLD, blocks)
+        return functools.reduce(lax.max, (keys[:, row] for row in range(FOLD))).max(0)
+
+    # Padding all the values would keep XLA from vectorising whatever makes them.
+    parts = [best(values[:whole], 0)] if whole else []
+    if whole < count:
+        rest = jnp.pad(values[whole:], (0, -count % stride), constant_values=-np.inf)
+        parts.append(best(rest, whole))
+    depth = (functools.reduce(lax.max, parts) & low).astype(jnp.int32)
     return jnp.minimum(depth * blocks + lax.iota(jnp.int32, blocks), count - 1)
 
 
