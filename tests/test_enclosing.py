@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -143,3 +144,11 @@ def test_balls_of_balls_in_closed_form(points, radii, radius):
     ball = jg.min_enclosing_ball(points, radii=radii)
     assert ball.status == (Status.INVALID if np.isnan(radius) else Status.OPTIMAL)
     np.testing.assert_allclose(ball.radius, radius, 1e-15)
+
+
+def test_a_tight_point_never_enters_again():
+    """In high dimension, two ways to sum one distance differ by more than the tolerance."""
+    points = np.random.default_rng(0).normal(size=(10_000, 1000))
+    solve = jax.jit(jg.min_enclosing_ball, compiler_options={"xla_backend_optimization_level": 3})
+    ball = solve(points).raise_for_status()
+    assert int(ball.steps) < 3 * np.count_nonzero(ball.weights)

@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxgeom as jg
+from experiments.problems import cone
 from jaxgeom import Status
 from tests import families
 from tests.references import check_inscribed, each, inscribed_radius
@@ -177,3 +178,10 @@ def test_one_matrix_with_many_offsets_and_masks():
     )
     ball = jg.max_inscribed_ball(BOX, b, mask=mask)
     np.testing.assert_allclose(ball.radius, [[1, inf], [2, inf], [3, inf]])
+
+
+def test_a_vertex_that_every_face_shares():
+    """Hundreds of faces meet at the cone's tip, where rounding makes each look violated."""
+    A, b = cone(np.random.default_rng(0), 1024, 256, 4, spiky=True)
+    ball = jg.max_inscribed_ball(A, b).raise_for_status()
+    assert ball.radius == pytest.approx(1, 1e-10) and ball.steps < 4 * len(b)

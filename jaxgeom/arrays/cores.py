@@ -43,7 +43,8 @@ def in_shares(
     size = -(-batch[axis] // shares)
     leaves, tree = jax.tree.flatten(args)
     ranks = leaf_ranks(args, ranks)
-    wide, launching, results = jax.config.jax_enable_x64, threading.Lock(), []
+    wide = jax.dtypes.canonicalize_dtype(float) == np.float64  # a setting of this thread alone
+    launching, results = threading.Lock(), list[Any]()
 
     def cut(leaf: Any, rank: int, part: slice) -> Any:
         own = getattr(leaf, "ndim", 0) - rank - (len(batch) - axis)
@@ -55,7 +56,9 @@ def in_shares(
         # The last share reaches back, so that one program serves all.
         first = min(first, batch[axis] - size)
         part = slice(first, first + size)
-        mine = tree.unflatten([cut(*pair, part) for pair in zip(leaves, ranks, strict=True)])
+        mine = jax.tree.unflatten(
+            tree, [cut(*pair, part) for pair in zip(leaves, ranks, strict=True)]
+        )
         # The first launch compiles while the others wait; the solving goes on outside the lock.
         with launching, jax.enable_x64(wide):
             solved = solve(mine)
