@@ -13,6 +13,10 @@ SOLVERS = {"enclosing": jg.min_enclosing_ball, "inscribed": jg.max_inscribed_bal
 KINDS = tuple(SOLVERS)
 
 
+def label(shape: list[int]) -> str:
+    return " x ".join(f"{length:,}" for length in shape)
+
+
 def unit(rows: np.ndarray) -> np.ndarray:
     return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
 

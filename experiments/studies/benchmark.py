@@ -71,10 +71,9 @@ def report(rows: list[dict[str, Any]], figure: Any) -> list[dict[str, Any]]:
         name = (
             row["file"].rpartition("/")[2] if "file" in row else row["family"].replace("plain", "")
         )
-        shape = " x ".join(f"{n:,}" for n in row["shape"])
         table.append(
             {
-                "problem": f"{row['kind']} {shape} {name}".strip(),
+                "problem": f"{row['kind']} {problems.label(row['shape'])} {name}".strip(),
                 "µs": 1e6 * row["seconds"],
                 "fastest peer": peer,
                 "peer µs": 1e6 * right[peer] if peer else None,

@@ -55,7 +55,7 @@ def report(rows: list[dict[str, Any]], figure: Any) -> list[dict[str, Any]]:
             )
             for row in mine:
                 name, proved = (
-                    f"{kind} {row['shape'][0]:,} x {row['shape'][1]:,}",
+                    f"{kind} {problems.label(row['shape'])}",
                     row["status"] == "OPTIMAL",
                 )
                 entry = row["seconds"] if proved else f"over {row['seconds']:.3g}"

@@ -208,7 +208,7 @@ def run(case: dict[str, Any], rng: Generator) -> dict[str, Any]:
 def report(rows: list[dict[str, Any]], figure: Any) -> list[dict[str, Any]]:
     table = [
         {
-            "measure": f"{row['name']} {' x '.join(f'{n:,}' for n in row['shape'])}",
+            "measure": f"{row['name']} {problems.label(row['shape'])}",
             "figure": name,
             "value": value,
         }

@@ -40,7 +40,7 @@ def run(case: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
 def report(rows: list[dict[str, Any]], figure: Any) -> list[dict[str, Any]]:
     table = [
         {
-            "problem": f"{row['kind']} {' x '.join(map(str, row['shape']))}",
+            "problem": f"{row['kind']} {problems.label(row['shape'])}",
             "solve ms": 1e3 * row["solve"],
             "radius / solve": row["radius"] / row["solve"],
             "centre / solve": row["center"] / row["solve"],

@@ -35,7 +35,7 @@ def report(rows: list[dict[str, Any]], figure: Any) -> list[dict[str, Any]]:
     series, table = dict[str, list[dict[str, Any]]](), []
     for row in rows:
         series.setdefault(
-            f"{row['kind']} {' x '.join(map(str, row['shape']))}, {row['axis']}", []
+            f"{row['kind']} {problems.label(row['shape'])}, {row['axis']}", []
         ).append(row)
     left, right = figure.subplots(1, 2)
     for name, points in series.items():

@@ -14,8 +14,7 @@ from jaxgeom.arrays import options as option_types
 from jaxgeom.arrays.batching import over_batch
 from jaxgeom.arrays.options import Options, Settings, Start
 from jaxgeom.arrays.padding import resized
-from jaxgeom.numerics.active_set import working_set_size
-from jaxgeom.numerics.linalg import FOLD
+from jaxgeom.numerics.active_set import divisible_length
 from jaxgeom.numerics.matrices import Sparse
 
 Arguments = ParamSpec("Arguments")
@@ -84,12 +83,8 @@ def _by_rows(solve: Callable[[Any], Any], args: Any, ranks: Any, mesh: Mesh) -> 
     """Solvers touch all rows only by elementwise work, reductions and gathers of a few rows, so
     the compiler's partitioner keeps each row on its device."""
     data, options = args
-    count = data[0].shape[-2]
-    length = count
-    for _ in range(2):  # padding may move the problem to a larger working set
-        padded = jax.ShapeDtypeStruct((length, data[0].shape[-1]), data[0].dtype)
-        width = working_set_size(padded)
-        length += -length % (mesh.size * (FOLD * width if width else 1))
+    count, dim = data[0].shape[-2:]
+    length = divisible_length(count, dim, mesh.size)
 
     def placed(array: Array, rank: int) -> Array:
         spec = PartitionSpec(*[None] * (array.ndim - rank), mesh.axis_names)

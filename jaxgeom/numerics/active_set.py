@@ -8,11 +8,11 @@ import functools
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 
 from jaxgeom.numerics import support as supports
 from jaxgeom.numerics.hull import slot_count, unfactorised
-from jaxgeom.numerics.linalg import dot, eps, matvec, max_abs, pick, row_sums
+from jaxgeom.numerics.linalg import FOLD, dot, eps, matvec, max_abs, pick, row_sums
 from jaxgeom.numerics.loops import choose, when
 from jaxgeom.numerics.matrices import Sparse
 from jaxgeom.numerics.platforms import KERNEL_ELEMENTS, fits_kernel, one_kernel
@@ -74,6 +74,14 @@ def working_set_size(matrix: Any) -> int | None:
     if isinstance(matrix, Sparse):
         return min(size, count)
     return size if count > max(2048, 2 * size) or (dim > 16 and count > 2 * size) else None
+
+
+def divisible_length(count: int, dim: int, parts: int) -> int:
+    """A number of dense rows, from `count` up, whose scan falls into equal `parts`."""
+    for _ in range(2):  # padding may move the problem to a larger working set
+        width = working_set_size(ShapeDtypeStruct((count, dim), float))
+        count += -count % (parts * (FOLD * width if width else 1))
+    return count
 
 
 def solves_in_one_kernel(matrix: Any) -> bool:

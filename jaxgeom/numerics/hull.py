@@ -156,8 +156,9 @@ def drop(hull: Hull, slot: Array) -> tuple[Hull, Array, Array]:
 def _by_qr(rows: Array, wanted: Array, span: Array) -> tuple[Hull, Array]:
     """The hull in one factorisation, and whether the rows were clearly independent."""
     slots, dim = rows.shape
-    is_first = lax.iota(jnp.int32, slots) == first_true(wanted)
-    first, edges = pick(rows, first_true(wanted)), wanted & ~is_first
+    slot = first_true(wanted)
+    is_first = lax.iota(jnp.int32, slots) == slot
+    first, edges = pick(rows, slot), wanted & ~is_first
     # Slots without an edge get a dimension of their own, which keeps the matrix of full rank.
     spare = jnp.diag(jnp.where(edges, 0, span))
     q, r = jnp.linalg.qr(jnp.vstack([jnp.where(edges[:, None], rows - first[None], 0).T, spare]))
