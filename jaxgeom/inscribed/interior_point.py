@@ -16,6 +16,7 @@ from jaxgeom.numerics.selection import block_winners, scatter
 _MAX_STEPS = 30
 _GAP = 1e-4
 _ROWS_PER_DIMENSION = 16
+_STRIPS = 4
 
 
 class _Iterate(NamedTuple):
@@ -28,6 +29,20 @@ class _Iterate(NamedTuple):
 
 def _room(values: Array, change: Array) -> Array:
     return 1 / jnp.maximum((-change / values).max(), 1e-30)
+
+
+def _lower_gram(columns: Array, ratio: Array) -> Array:
+    """The lower triangle of `columns @ diag(ratio) @ columns.T`, in strips that skip the rest."""
+    size = len(columns)
+    width = 16 * -(-size // (16 * _STRIPS))
+    strips = (
+        jnp.pad(
+            matmul(columns[first:], (columns[first : first + width] * ratio[None]).T),
+            ((first, 0), (0, 0)),
+        )
+        for first in range(0, size, width)
+    )
+    return jnp.hstack(list(strips))
 
 
 def guess(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
@@ -48,24 +63,25 @@ def _follow_path(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
     # Ignored and very distant rows become the bound `radius <= far`.
     far = 1e6
     offsets = jnp.minimum(faces.offsets / scale, far).astype(jnp.float32)
-    rows = jnp.pad(faces.normals.astype(jnp.float32), ((0, 0), (0, 1)), constant_values=1)
-    count, size = rows.shape
+    # Fused with the transposition, whatever makes the normals would read its input by columns.
+    rows = lax.optimization_barrier(faces.normals.astype(jnp.float32))
+    columns = jnp.pad(rows.T, ((0, 1), (0, 0)), constant_values=1)
+    size, count = columns.shape
     objective = (jnp.arange(size) == size - 1).astype(jnp.float32)
 
     def step(old: _Iterate) -> _Iterate:
         point, slack, weights = old[:3]
         ratio = weights / slack
-        scaled = rows * jnp.sqrt(ratio)[:, None]
-        normal = matmul(scaled.T, scaled)
+        normal = _lower_gram(columns, ratio)
         diagonal = jnp.diagonal(normal)
         normal += jnp.diag(16 * eps(normal) * (diagonal + 1e-3 * diagonal.mean()))
         factor = lax.linalg.cholesky(normal, symmetrize_input=False)
-        primal = offsets - matvec(rows, point) - slack
+        primal = offsets - vecmat(point, columns) - slack
 
         def direction(target: Array) -> tuple[Array, Array, Array]:
             wanted = target / slack - ratio * primal
-            move = cho_solve((factor, True), objective - vecmat(wanted, rows))
-            shift = primal - matvec(rows, move)
+            move = cho_solve((factor, True), objective - matvec(columns, wanted))
+            shift = primal - vecmat(move, columns)
             return move, shift, target / slack - ratio * shift - weights
 
         _, shift, change = direction(jnp.zeros_like(slack))
