@@ -20,8 +20,17 @@ def cases(size: dict[str, Any]) -> list[dict[str, Any]]:
     ]
 
 
+def _along_diagonal(A: np.ndarray) -> np.ndarray:
+    """Reflects the first axis onto the diagonal, which leaves spiky rows spiky. A cone along an
+    axis would be a problem in one coordinate, until it is rotated."""
+    dim = A.shape[1]
+    normal = problems.unit(np.eye(dim)[0] - dim**-0.5)
+    return A - 2 * np.outer(A @ normal, normal)
+
+
 def run(case: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
     A, b = problems.cone(rng, case["rows"], case["dim"], case["alpha"], case["spiky"])
+    A = _along_diagonal(A)
     radius = iterations.optimum((A, b))
     iteration = iterations.algorithm_2(
         (A, b), radius, case["eps"], case["alpha"], int(rng.integers(2**31)), case["rotate"]
@@ -42,6 +51,7 @@ def report(rows: list[dict[str, Any]], figure: Any) -> list[dict[str, Any]]:
                 [p["dim"] for p in points], [p[key] or np.nan for p in points], "o-", label=name
             )
         axes.set(xlabel="d", ylabel=key)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.legend()
     return [
         {"rows": name}

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -35,24 +35,25 @@ class Call:
         layout = sharding.LAYOUT.get()
         if layout is not None:
             solve = functools.partial(sharding.run, solve, self.ranks, layout)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if leaves and any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return solve(self.data, self.options, settings)
-        wide = self.data[0].dtype == np.float64
+        wide = self.data[0].dtype.itemsize == 8
         # Known values are solved now, even while the caller's own function is being traced.
         with jax.enable_x64(True) if wide else contextlib.nullcontext(), jax.core.eval_context():
             if layout is None and jax.default_backend() == "cpu":
                 if settings.method == "exact":
                     solve = quick_to_compile(solve, math.prod(self.batch))
-                placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
-                if not placed and (shares := self._shares()) > 1:
+                if self.batch and (shares := self._shares(leaves)) > 1:
                     return self._in_shares(solve, settings, shares)
             result = solve(self.data, self.options, settings)
-        return jax.tree.map(lambda leaf: np.array(leaf)[()], result) if self.on_host else result
+        return _on_host(result) if self.on_host else result
 
-    def _shares(self) -> int:
+    def _shares(self, leaves: Sequence[Any]) -> int:
         matrix = self.data[0]
-        elements = math.prod(matrix.shape[-2:])
-        return 1 if isinstance(matrix, Sparse) else cores.share_count(self.batch, elements)
+        placed = any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
+        if placed or isinstance(matrix, Sparse):
+            return 1
+        return cores.share_count(self.batch, math.prod(matrix.shape[-2:]))
 
     def _in_shares(self, solve: Callable[..., Any], settings: Settings, shares: int) -> Any:
         args, ranks = (self.data, self.options), (self.ranks, RANKS)
@@ -61,10 +62,17 @@ class Call:
 
     def ball(self, solve: Callable[..., Ball], settings: Settings) -> Ball:
         ball = self.run(solve, settings)
-        return ball._replace(weights=self.unpadded(ball.weights))
+        weights = self.unpadded(ball.weights)
+        return ball if weights is ball.weights else ball._replace(weights=weights)
 
     def unpadded(self, per_row: Any) -> Any:
         return per_row if per_row.shape[-1] == self.count else per_row[..., : self.count]
+
+
+def _on_host(result: Any) -> Any:
+    if isinstance(result, jax.Array):
+        return np.array(result)[()]
+    return result._make([np.array(field)[()] for field in result])
 
 
 def _checked_start(start: Start, dim: int) -> Start:

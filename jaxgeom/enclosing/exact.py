@@ -24,7 +24,7 @@ from jaxgeom.numerics import active_set, matrices
 from jaxgeom.numerics.active_set import Solution
 from jaxgeom.numerics.hull import slot_count
 from jaxgeom.numerics.linalg import dot, eps, take
-from jaxgeom.numerics.selection import block_winners
+from jaxgeom.numerics.selection import leaders
 from jaxgeom.numerics.support import Goal, Rows, Support, single
 
 
@@ -57,7 +57,7 @@ class _Program:
         center = frame.origin + frame.scale * support.x
         excess = squared_distances(self.cloud, center, frame.scale) - self._room(self.cloud, goal)
         excess += 2 * support.level - dot(support.x, support.x)
-        return block_winners(jnp.where(kept(self.cloud), excess, -np.inf), count)
+        return leaders(jnp.where(kept(self.cloud), excess, -np.inf), count, len(center))
 
     def revise(self, support: Support, goal: Goal) -> tuple[Goal, Array]:
         if not self.varies:
@@ -78,7 +78,7 @@ def solve(frame: Frame, options: Options) -> Solution:
     if options.start is not None:
         weights = jnp.where(kept(cloud), options.start.weights, 0)
         support = active_set.resume(program, weights, goal, support)
-    elif program.width and frame.remoteness is not None:
-        opening = block_winners(frame.remoteness, program.width)
+    elif program.width:
+        opening = frame.remotest
     skip = frame.empty | frame.invalid
     return active_set.solve(program, support, goal, options.max_steps, skip, opening)

@@ -1,21 +1,21 @@
 """The data of an enclosing problem, and the frame in which solvers see it."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxgeom.numerics import matrices
-from jaxgeom.numerics.linalg import dot, eps, max_abs, power_of_two, sum_over_columns, take
+from jaxgeom.numerics.active_set import working_set_size
+from jaxgeom.numerics.linalg import dot, eps, max_abs, power_of_two, sum_over_columns, take, tiny
 from jaxgeom.numerics.matrices import Sparse
 from jaxgeom.numerics.platforms import KERNEL_ELEMENTS
-from jaxgeom.numerics.selection import first_true
+from jaxgeom.numerics.selection import first_true, leaders
 from jaxgeom.numerics.simplex import on_simplex
 from jaxgeom.numerics.verdict import FLOOR
 
 _SAMPLE = 256
-_SHRINK = 2.0**-20  # keeps a sum over coordinates from overflowing
 
 
 class Cloud(NamedTuple):
@@ -36,7 +36,7 @@ class Frame(NamedTuple):
     first: Array
     origin: Array
     scale: Array
-    remoteness: Array | None  # of a large cloud's points: a by-product of finding its scale
+    remotest: Array | None  # a working set of a large cloud: a by-product of finding its scale
     empty: Array
     invalid: Array
 
@@ -64,22 +64,17 @@ def local(cloud: Cloud, origin: Array, scale: Array) -> Any:
     return matrices.scaled(shifted(cloud, origin), 1 / scale)
 
 
-def _sum_by_point(term: Callable[[Array], Array], cloud: Cloud, center: Array) -> Array:
-    """The sum of `term` over the coordinates of each dense point less `center`."""
-
-    def terms(columns: slice) -> Array:
-        return term(shifted(cloud._replace(points=cloud.points[:, columns]), center[columns]))
-
-    return sum_over_columns(terms, *cloud.points.shape)
-
-
 def squared_distances(cloud: Cloud, center: Array, scale: Array, outwards: float = 0.0) -> Array:
     """From `center`, in units of `scale`, and zero where masked.
 
     For sparse points the terms cancel; `outwards` adds that share of their size.
     """
+
+    def terms(columns: slice) -> Array:
+        return local(cloud._replace(points=cloud.points[:, columns]), center[columns], scale) ** 2
+
     if not isinstance(cloud.points, Sparse):
-        return _sum_by_point(lambda offsets: (offsets * (1 / scale)) ** 2, cloud, center)
+        return sum_over_columns(terms, *cloud.points.shape)
     points = local(cloud, center, scale)
     squares = matrices.row_squares(points)
     center = center * (1 / scale)
@@ -93,16 +88,31 @@ def local_radii(cloud: Cloud, scale: Array) -> Array:
     return jnp.where(kept(cloud), cloud.radii, 0) * (1 / scale)
 
 
-def _remoteness(cloud: Cloud, origin: Array) -> Array:
-    """Each point's l1 distance from the mean of a sample, times `_SHRINK`; zero where masked.
+def _survey(cloud: Cloud, origin: Array) -> tuple[Array, Array]:
+    """The points farthest from the mean of a sample, and the size of their coordinates.
 
-    It takes one pass and no copy, and unlike a sum of squares it needs no scale.
+    It takes one pass and no copy. Only if the squares overflow in the sample's units does it
+    pass again, in larger ones.
     """
-    count = len(cloud.points)
+    count, dim = cloud.points.shape
     sample = subset(cloud, jnp.arange(0, count, -(-count // _SAMPLE) | 1, dtype=jnp.int32))
+    offsets = shifted(sample, origin)
     weights = on_simplex(kept(sample).astype(origin.dtype), kept(sample))
-    mean = matrices.vecmat(weights, shifted(sample, origin))
-    return _sum_by_point(lambda offsets: jnp.abs(offsets * _SHRINK), cloud, origin + mean)
+    mean = origin + matrices.vecmat(weights, offsets)
+    first, width = power_of_two(max_abs(offsets)), working_set_size(cloud.points) or 1
+    leap, most = 2.0 ** (jnp.finfo(origin.dtype).maxexp // 2 - 24), 1 / tiny(origin)
+
+    def measure(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        unit = jnp.where(state[0] > 0, jnp.minimum(state[0] * leap, most), first)
+        # Or XLA would take the subtraction out of the loop, and store a copy of the points.
+        center, unit = lax.optimization_barrier((mean, unit))
+        squares = squared_distances(cloud, center, unit)
+        ids = leaders(jnp.where(squares < np.inf, squares, np.inf), width, dim)
+        return unit, ids, jnp.sqrt(max_abs(squared_distances(subset(cloud, ids), mean, unit)))
+
+    start: tuple[Array, ...] = (0 * first, jnp.zeros(width, jnp.int32), first + np.inf)
+    unit, ids, reach = lax.while_loop(lambda s: (s[2] > leap) & (s[0] < most), measure, start)
+    return ids, unit * (reach * dim**-0.5)
 
 
 def frame_of(cloud: Cloud) -> Frame:
@@ -118,13 +128,12 @@ def frame_of(cloud: Cloud) -> Frame:
     else:
         origin = take(points, first)
     if isinstance(points, Sparse) or points.size <= KERNEL_ELEMENTS:
-        remoteness, size = None, max_abs(matrices.entries(shifted(cloud, origin)))
+        remotest, size = None, max_abs(matrices.entries(shifted(cloud, origin)))
     else:
-        remoteness = _remoteness(cloud, origin)
-        size = max_abs(remoteness) * (1 / (_SHRINK * points.shape[1]))
+        remotest, size = _survey(cloud, origin)
     extent = jnp.maximum(extent, size)
     invalid = negative | ~jnp.isfinite(extent)
-    return Frame(cloud, first, origin, power_of_two(extent), remoteness, ~mask.any(), invalid)
+    return Frame(cloud, first, origin, power_of_two(extent), remotest, ~mask.any(), invalid)
 
 
 def dual_radius(points: Any, radii: Array | None, weights: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxgeom.numerics.active_set import Solution
 from jaxgeom.numerics.hull import slot_count
 from jaxgeom.numerics.linalg import dot, eps, max_abs, norm, take, vecmat
 from jaxgeom.numerics.matrices import Matrix, Sparse
-from jaxgeom.numerics.selection import block_winners, first_true
+from jaxgeom.numerics.selection import first_true, leaders
 from jaxgeom.numerics.support import Goal, Rows, Support, single
 
 
@@ -36,6 +36,9 @@ class Program:
     def __init__(self, faces: Faces, guess: Array, radius: Array) -> None:
         self.faces, self.guess, self.radius = faces, guess, radius
         self.width = active_set.working_set_size(faces.normals)
+        if faces.subspace is not None or uses_interior_point(faces.normals):
+            # LAPACK keeps the whole solve out of one kernel, but a round on a working set fits.
+            self.width = self.width or len(faces.offsets)
 
     def first_guess(self) -> tuple[Array, Array]:
         return self.guess, self.radius
@@ -47,7 +50,7 @@ class Program:
         return Rows(matrices.take_rows(normals, ids), take(offsets, ids), ids)
 
     def worst(self, support: Support, goal: Goal, count: int) -> Array:
-        return block_winners(support.level - slacks(self.faces, support.x), count)
+        return leaders(support.level - slacks(self.faces, support.x), count, len(support.x))
 
     def revise(self, support: Support, goal: Goal) -> tuple[Goal, Array]:
         faces, x = self.faces, support.x

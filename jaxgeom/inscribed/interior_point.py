@@ -11,7 +11,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxgeom.inscribed.normalise import Faces, length_scale
 from jaxgeom.numerics.linalg import dot, eps, matmul, matvec, take, vecmat
-from jaxgeom.numerics.selection import block_winners, scatter
+from jaxgeom.numerics.selection import leaders, scatter
 
 _MAX_STEPS = 30
 _GAP = 1e-4
@@ -51,7 +51,7 @@ def guess(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
     if count <= 2 * _ROWS_PER_DIMENSION * dim:
         return _follow_path(faces, max_steps)
     # Of very many rows, a sample that favours the nearest already puts the centre about right.
-    ids = block_winners(-faces.offsets, _ROWS_PER_DIMENSION * dim + 1)
+    ids = leaders(-faces.offsets, _ROWS_PER_DIMENSION * dim + 1)
     sample = faces._replace(normals=take(faces.normals, ids), offsets=take(faces.offsets, ids))
     center, weights, steps = _follow_path(sample, max_steps)
     return center, scatter(ids, weights, count), steps

@@ -12,11 +12,11 @@ from jax import Array, ShapeDtypeStruct, lax
 
 from jaxgeom.numerics import support as supports
 from jaxgeom.numerics.hull import slot_count, unfactorised
-from jaxgeom.numerics.linalg import FOLD, dot, eps, matvec, max_abs, pick, row_sums
+from jaxgeom.numerics.linalg import dot, eps, matvec, max_abs, pick, row_sums
 from jaxgeom.numerics.loops import choose, when
 from jaxgeom.numerics.matrices import Sparse
 from jaxgeom.numerics.platforms import KERNEL_ELEMENTS, fits_kernel, one_kernel
-from jaxgeom.numerics.selection import heaviest, near_argmax
+from jaxgeom.numerics.selection import heaviest, near_argmax, period
 from jaxgeom.numerics.support import Goal, Rows, Support
 
 _MAX_DOUBTS = 24
@@ -68,7 +68,7 @@ class _State(NamedTuple):
 
 
 def working_set_size(matrix: Any) -> int | None:
-    """How many rows a round works on, or None for all. Odd, to miss the periods of grids."""
+    """How many rows a round works on, or None for all."""
     count, dim = matrix.shape[-2:]
     size = (1 << max(8, min(count // 64, 2048, KERNEL_ELEMENTS // dim).bit_length() - 1)) - 1
     if isinstance(matrix, Sparse):
@@ -80,7 +80,7 @@ def divisible_length(count: int, dim: int, parts: int) -> int:
     """A number of dense rows, from `count` up, whose scan falls into equal `parts`."""
     for _ in range(2):  # padding may move the problem to a larger working set
         width = working_set_size(ShapeDtypeStruct((count, dim), float))
-        count += -count % (parts * (FOLD * width if width else 1))
+        count += -count % (parts * (period(width, dim) if width else 1))
     return count
 
 
@@ -145,7 +145,8 @@ def _review(
     # After pivots on a working set, rows outside it may be violated.
     met = ~pivoted.violated & (idle | (program.width is None)) & ~state.guessing
     sound = error <= unit**0.5
-    accurate = error <= 2 * unit * jnp.minimum(1 + state.doubts, 4).astype(error.dtype)
+    usual = min(max(2, len(support.x) ** 0.25), 4)  # longer sums round more
+    accurate = error <= unit * jnp.minimum(usual * (1 + state.doubts).astype(error.dtype), 8)
     # A scan made after a long excursion could not see small violations.
     accurate &= pivoted.size <= 4 * (support.span * max_abs(support.x) + jnp.abs(support.level))
 

@@ -176,21 +176,26 @@ def _last(wanted: Array) -> Array:
 def build(rows: Array, wanted: Array, span: Array) -> tuple[Hull, Array]:
     """The hull of the wanted rows, and which it holds: those independent of earlier ones."""
 
+    def without_rows(hull: Hull) -> Hull:
+        """A loop that carried the rows would copy them in every turn."""
+        return hull._replace(rows=rows[:0])
+
     def consider(slot: Array, state: tuple[Hull, Array]) -> tuple[Hull, Array]:
-        hull, held = state
+        hull, held = state[0]._replace(rows=rows), state[1]
         row = pick(rows, slot)
-        coordinates, rest = split(hull._replace(rows=rows), row, span)
+        coordinates, rest = split(hull, row, span)
         keep = pick(wanted, slot) & ((hull.size == 0) | (dot(rest, rest) > 0))
         grown = add(hull, slot, row, coordinates, jnp.where(keep, rest, 0))
         base, size = jnp.where(keep, grown.base, hull.base), jnp.where(keep, grown.size, hull.size)
-        return grown._replace(rows=rows, base=base, size=size), put(held, slot, keep)
+        return without_rows(grown._replace(base=base, size=size)), put(held, slot, keep)
 
-    last, start = _last(wanted), (unfactorised(rows), jnp.zeros_like(wanted))
+    last, start = _last(wanted), (without_rows(unfactorised(rows)), jnp.zeros_like(wanted))
     if rows.size > KERNEL_ELEMENTS:
 
         def at_once(state: Any) -> Any:
             hull, independent = _by_qr(rows, wanted, span)
-            return choose(independent, (jnp.int32(0), (hull, wanted)), state)
+            return choose(independent, (jnp.int32(0), (without_rows(hull), wanted)), state)
 
         last, start = when(4 * last > len(rows), at_once, (last, start))
-    return lax.fori_loop(jnp.int32(0), last, consider, start)
+    hull, held = lax.fori_loop(jnp.int32(0), last, consider, start)
+    return hull._replace(rows=rows), held

@@ -83,7 +83,12 @@ def largest(keys: Array) -> Array:
 
     Inside one kernel XLA vectorises a maximum over rows, but not one along a vector.
     """
-    while 32 < len(keys) <= _FOLDED:
+    if len(keys) > _FOLDED:  # this fuses with whatever makes the keys, and keeps shards apart
+        whole = len(keys) - len(keys) % FOLD
+        runs = keys[:whole].reshape(-1, FOLD)
+        top = functools.reduce(lax.max, (runs[:, column] for column in range(FOLD))).max()
+        return lax.max(top, keys[-FOLD:].max()) if whole < len(keys) else top
+    while len(keys) > 32:
         keys = jnp.pad(keys, (0, -len(keys) % FOLD), constant_values=np.iinfo(keys.dtype).min)
         keys = lax.optimization_barrier(keys.reshape(FOLD, -1).max(0))
     return keys.max()
@@ -92,7 +97,7 @@ def largest(keys: Array) -> Array:
 def max_abs(values: Array, axis: int | None = None) -> Array:
     """The largest magnitude, or NaN if there is one. Not differentiable."""
     keys = bits(jnp.abs(values))
-    top = largest(keys.reshape(-1)) if axis is None and keys.size <= _FOLDED else keys.max(axis)
+    top = largest(keys.reshape(-1)) if axis is None else keys.max(axis)
     return lax.bitcast_convert_type(top, values.dtype)
 
 

@@ -1,6 +1,7 @@
 """Finding large entries quickly."""
 
 import functools
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,24 +23,52 @@ def first_true(flags: Array) -> Array:
     return -largest(-jnp.where(flags, lax.iota(jnp.int32, len(flags)), len(flags) - 1))
 
 
-def block_winners(values: Array, blocks: int) -> Array:
-    """The position of a near-largest value in each of `blocks` interleaved blocks."""
-    count, stride = len(values), FOLD * blocks
-    whole, low = count - count % stride, (1 << (count // blocks + FOLD).bit_length()) - 1
+def _layout(count: int, dim: int) -> tuple[int, int, int]:
+    """Blocks, picks from each, and values per block that are folded into one beforehand.
 
-    def best(part: Array, first: int) -> Array:
+    Behind short rows, choosing costs as much as making the values, so it must fuse with that.
+    Behind long ones it is cheap, and several picks keep neighbours from hiding each other.
+    """
+    picks = min(1 + dim // 32, 16)
+    return -(-count // picks) | 1, picks, FOLD if picks == 1 else 1  # odd, to miss grids' periods
+
+
+def period(count: int, dim: int) -> int:
+    """`leaders` reads its values in runs of this length."""
+    blocks, _, fold = _layout(count, dim)
+    return blocks * fold
+
+
+def leaders(values: Array, count: int, dim: int = 1) -> Array:
+    """The positions of `count` large values, among them a near-largest. Some may repeat.
+
+    They are the best of interleaved blocks. `dim` is the length of the rows behind the values.
+    """
+    (blocks, picks, fold), length = _layout(count, dim), len(values)
+    whole, low = length - length % (blocks * fold), (1 << (length // blocks + fold).bit_length()) - 1
+
+    def folded(part: Array, first: int) -> Array:
         keys = ordered_bits(part).reshape(-1, blocks)
         depth = lax.broadcasted_iota(keys.dtype, keys.shape, 0) + first // blocks
-        keys = ((keys & ~low) | depth).reshape(-1, FOLD, blocks)
-        return functools.reduce(lax.max, (keys[:, row] for row in range(FOLD))).max(0)
+        keys = ((keys & ~low) | depth).reshape(-1, fold, blocks)
+        return functools.reduce(lax.max, (keys[:, row] for row in range(fold)))
 
     # Padding all the values would keep XLA from vectorising whatever makes them.
-    parts = [best(values[:whole], 0)] if whole else []
-    if whole < count:
-        rest = jnp.pad(values[whole:], (0, -count % stride), constant_values=-np.inf)
-        parts.append(best(rest, whole))
-    depth = (functools.reduce(lax.max, parts) & low).astype(jnp.int32)
-    return jnp.minimum(depth * blocks + lax.iota(jnp.int32, blocks), count - 1)
+    parts = [folded(values[:whole], 0)] if whole else []
+    if whole < length:
+        rest = jnp.pad(values[whole:], (0, -length % (blocks * fold)), constant_values=-np.inf)
+        parts.append(folded(rest, whole))
+
+    def best(parts: Iterable[Array]) -> Array:
+        return functools.reduce(lax.max, (keys.max(0) for keys in parts))
+
+    def runner_up(last: Array, _: None) -> tuple[Array, Array]:
+        least = np.iinfo(last.dtype).min
+        return best(jnp.where(keys < last[None], keys, least) for keys in parts), last
+
+    keys = best(parts)[None] if picks == 1 else lax.scan(runner_up, best(parts), None, picks)[1]
+    ids = (keys & low).astype(jnp.int32) * blocks + lax.iota(jnp.int32, blocks)[None]
+    return jnp.minimum(ids.reshape(-1)[:count], length - 1)
 
 
 def heaviest(weights: Array, count: int) -> tuple[Array, Array]:
