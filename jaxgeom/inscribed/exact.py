@@ -70,9 +70,12 @@ class Program:
 
 
 def uses_interior_point(matrix: Matrix) -> bool:
-    """Pivots grow faster than linearly in number with the dimension; Newton steps hardly do."""
+    """Pivots grow faster than linearly in number with the dimension; Newton steps hardly do.
+
+    But a Newton step has a fixed cost, for which a small matrix gets many pivots.
+    """
     count, dim = matrix.shape[-2:]
-    return not isinstance(matrix, Sparse) and 48 < dim < count
+    return not isinstance(matrix, Sparse) and 48 < dim < count and count * dim > 2**15
 
 
 def solve(faces: Faces, options: Options) -> Solution:
