@@ -14,6 +14,9 @@ def inscribed_radius(A, b, A_eq=None, b_eq=None):
         b = b - A @ np.linalg.lstsq(A_eq, b_eq, rcond=None)[0]
         A = A @ scipy.linalg.null_space(A_eq)
     norms = np.linalg.norm(A, axis=1)
+    # HiGHS can take minutes over directions that only rounding limits, as along a rotated slab.
+    span = scipy.linalg.orth(A.T / norms[None])
+    A = A @ span if span.shape[1] < A.shape[1] else A
     rows = np.c_[A / norms[:, None], np.ones(len(A))]
     cost = np.r_[np.zeros(A.shape[1]), -1]
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}

@@ -152,3 +152,24 @@ def test_a_tight_point_never_enters_again():
     solve = jax.jit(jg.min_enclosing_ball, compiler_options={"xla_backend_optimization_level": 3})
     ball = solve(points).raise_for_status()
     assert int(ball.steps) < 3 * np.count_nonzero(ball.weights)
+
+
+def test_saddle_steps_through_several_blocks():
+    points = np.random.default_rng(4).normal(size=(60, 300))
+    check_enclosing(points, jg.min_enclosing_ball(points, method="saddle").raise_for_status(), 1e-2)
+
+
+@pytest.mark.parametrize(("dtype", "far"), [(np.float64, 1e150), (np.float32, 1e17)])
+def test_a_large_cloud_whose_sample_misleads(dtype, far):
+    """A large cloud's scale is first guessed from a sample, which these two rows escape."""
+    cloud = np.random.default_rng(5).uniform(-1, 1, size=(100_000, 3))
+    for bulk, reach in [(1, far), (1 / far, far), (1 / far, 4), (0, 1 / far), (0, far)]:
+        points = (cloud * bulk).astype(dtype)
+        points[[1, 2]] = [[reach, 0, 0], [-reach, 0, 0]]
+        ball = jg.min_enclosing_ball(points).raise_for_status()
+        assert ball.radius == pytest.approx(reach, rel=4 * float(np.finfo(dtype).eps), abs=0)
+        assert np.flatnonzero(ball.weights).tolist() == [1, 2]
+    assert jg.min_enclosing_ball(np.full_like(points, far)).raise_for_status().radius == 0
+    for bad in (np.nan, np.inf):
+        points[3, 1] = bad
+        assert jg.min_enclosing_ball(points).status == Status.INVALID

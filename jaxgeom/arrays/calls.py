@@ -46,7 +46,7 @@ class Call:
                 if self.batch and (shares := self._shares(leaves)) > 1:
                     return self._in_shares(solve, settings, shares)
             result = solve(self.data, self.options, settings)
-        return _on_host(result) if self.on_host else result
+        return jax.tree.map(lambda field: np.array(field)[()], result) if self.on_host else result
 
     def _shares(self, leaves: Sequence[Any]) -> int:
         matrix = self.data[0]
@@ -67,12 +67,6 @@ class Call:
 
     def unpadded(self, per_row: Any) -> Any:
         return per_row if per_row.shape[-1] == self.count else per_row[..., : self.count]
-
-
-def _on_host(result: Any) -> Any:
-    if isinstance(result, jax.Array):
-        return np.array(result)[()]
-    return result._make([np.array(field)[()] for field in result])
 
 
 def _checked_start(start: Start, dim: int) -> Start:

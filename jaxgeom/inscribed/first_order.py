@@ -5,6 +5,7 @@ smoothing as in Algorithm 5, but by the gap that it sees instead of a known aspe
 tries to balance the weights so that they prove a bound.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -98,6 +99,8 @@ def solve(faces: Faces, options: Options, advance: Advance, memory: Any) -> Solu
         # What is left to gain in this stage is the gradient times a distance, taken as this one.
         distance = jnp.maximum(jnp.abs(mean), s.mu) * s.patience
         converged = imbalance * distance <= jnp.maximum(mean - radius, wanted)
+        # Weights that belong to this centre lie within mu log m of its radius.
+        converged &= mean - radius <= jnp.maximum(2 * s.mu * math.log(len(slack) + 1), wanted)
         sharp = mean - best <= 0.7 * wanted
 
         def prove(s: _State) -> _State:

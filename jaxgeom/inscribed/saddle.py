@@ -20,7 +20,8 @@ from jaxgeom.numerics.linalg import norm
 
 class _Memory(NamedTuple):
     iterate: saddle.Iterate
-    reach: Array  # the pull is mu / reach^2
+    # The distance still to go, over sqrt(mu): it shrinks with the smoothing, but more slowly.
+    reach: Array
 
 
 def solve(faces: Faces, options: Options) -> Solution:
@@ -30,17 +31,17 @@ def solve(faces: Faces, options: Options) -> Solution:
 
     def advance(m: _Memory, mu: Array, t: Array, allowed: Array) -> tuple[Any, Array, Array, Array]:
         # In units of mu, so that squares of lengths cannot overflow.
-        ratio = jnp.clip(m.reach / mu, 4, 1e4)
+        ratio = jnp.clip(m.reach / jnp.sqrt(mu), 4, 1e4)
         p = saddle.parameters(jnp.ones_like(mu), ratio**-2, blocks.q, count)
         steps = jnp.minimum(jnp.ceil(1 / (1 - p.theta)).astype(jnp.int32), allowed)
         scaled = m.iterate._replace(x=0 * m.iterate.x, values=m.iterate.values / mu)
         new = saddle.run(scaled, blocks.columns, p, scaled.x, jax.random.fold_in(key, t), steps)
         moved = m.iterate.x + mu * new.x
         x = blocks.point(moved)
-        reach = mu * jnp.sqrt(ratio * jnp.clip(4 * norm(new.x.reshape(-1)), ratio / 2, 16 * ratio))
+        travelled = jnp.clip(4 * norm(new.x.reshape(-1)), ratio / 2, 16 * ratio)
+        reach = jnp.sqrt(mu) * jnp.sqrt(ratio * travelled)
         return _Memory(new._replace(x=moved, values=slacks(faces, x)), reach), x, new.y, steps
 
-    memory = _Memory(
-        saddle.start(blocks.columns, faces.offsets), 16 * first_order.first_smoothing(faces)
-    )
+    reach = 16 * jnp.sqrt(first_order.first_smoothing(faces))
+    memory = _Memory(saddle.start(blocks.columns, faces.offsets), reach)
     return first_order.solve(faces, options, advance, memory)

@@ -18,8 +18,8 @@ from jaxgeom.numerics import hadamard
 from jaxgeom.numerics.linalg import matvec, pick, put, vecmat
 from jaxgeom.numerics.simplex import normalised
 
-# At this width a step's two products cost about as much as its exponentials.
-BLOCK_WIDTH = 32
+# Narrower blocks spend their time on the exponentials, which every step pays in full.
+BLOCK_WIDTH = 128
 
 
 class Iterate(NamedTuple):

@@ -45,7 +45,10 @@ def leaders(values: Array, count: int, dim: int = 1) -> Array:
     They are the best of interleaved blocks. `dim` is the length of the rows behind the values.
     """
     (blocks, picks, fold), length = _layout(count, dim), len(values)
-    whole, low = length - length % (blocks * fold), (1 << (length // blocks + fold).bit_length()) - 1
+    whole, low = (
+        length - length % (blocks * fold),
+        (1 << (length // blocks + fold).bit_length()) - 1,
+    )
 
     def folded(part: Array, first: int) -> Array:
         keys = ordered_bits(part).reshape(-1, blocks)
