@@ -185,3 +185,11 @@ def test_a_vertex_that_every_face_shares():
     A, b = cone(np.random.default_rng(0), 1024, 256, 4, spiky=True)
     ball = jg.max_inscribed_ball(A, b).raise_for_status()
     assert ball.radius == pytest.approx(1, 1e-10) and ball.steps < 4 * len(b)
+
+
+@pytest.mark.parametrize("shape", [(60, 200, 30), (2, 512, 70)], ids=str)
+def test_many_nearly_parallel_rows_touch_at_once(shape):
+    """Copies of a box's faces, tilted by about 1e-10, give supports with several thin sides."""
+    (A, b), rng = batch("duplicates", shape), np.random.default_rng(4)
+    A = A + 10 ** rng.uniform(-11, -9, (shape[0], 1, 1)) * rng.normal(size=shape)
+    check_proofs(A, b, jg.max_inscribed_ball(A, b).raise_for_status(), 1e-10)

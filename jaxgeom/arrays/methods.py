@@ -68,7 +68,7 @@ def resolve(
         method = "exact" if needs_exact or _exact_is_cheap(matrix) else "accelerated"
     instead = "use method='accelerated'"
     if method == "exact":
-        _check_memory("method='exact'", 4 * slot_count(count, dim) * dim, matrix, instead)
+        _check_memory("method='exact'", 5 * slot_count(count, dim) * dim, matrix, instead)
     elif method == "saddle":
         _check_memory("method='saddle'", 3 * count * padded_dimension(dim), matrix, instead)
     if square:

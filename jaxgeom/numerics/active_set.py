@@ -61,6 +61,7 @@ class _State(NamedTuple):
     steps: Array
     revisions: Array
     doubts: Array  # rounds that rounding kept from progress; each widens the tolerance
+    patience: Array  # the most pivots in a round; less once they have ruined a factorisation
     stale: Array  # the factorisation must be rebuilt
     inexact: Array  # the support must be corrected
     guessing: Array  # the working set is a guess, and may lack the most violated row
@@ -91,8 +92,8 @@ def solves_in_one_kernel(matrix: Any) -> bool:
 
 
 def _leeway(state: _State) -> Array:
-    """By how much doubts widen the tolerances. In the end, rows that differ by less than about
-    eps^(2/3) count as one: keeping both would make the support too thin to solve with."""
+    """By how much doubts widen the tolerance. In the end, a violation below about eps^(2/3)
+    counts as none."""
     widened = 1 << 2 * jnp.clip(state.doubts - 2, 0, 15)
     return jnp.minimum(widened.astype(state.merit.dtype), eps(state.merit) ** -0.3)
 
@@ -180,6 +181,7 @@ def _review(
         steps=pivoted.steps,
         revisions=revisions,
         doubts=doubts,
+        patience=jnp.where(sound, state.patience, jnp.maximum(state.patience // 4, 1)),
         stale=stale,
         inexact=stale | revised | ~accurate,
         guessing=jnp.bool_(False),
@@ -189,16 +191,16 @@ def _review(
 
 def _run(program: Program, state: _State, max_steps: Array, opening: Array | None) -> _State:
     slots, dim = state.support.hull.rows.shape
-    width, patience = program.width, 32 + 16 * slots
+    width = program.width
     every_row = None if width or program.varies else program.rows(None, state.goal)
 
     def work(state: _State, rows: Rows, max_steps: Array) -> tuple[_Pivoting, Array]:
-        limit = jnp.minimum(max_steps, state.steps + patience)
+        limit = jnp.minimum(max_steps, state.steps + state.patience)
         pivoted = _pivot(state, rows, limit, width is None, program.curvature)
         return pivoted, supports.error(pivoted.support, state.goal)
 
     def repair(state: _State) -> _State:
-        support = when(state.stale, lambda s: supports.rebuild(s, _leeway(state)), state.support)
+        support = when(state.stale, supports.rebuild, state.support)
         support, drops = supports.correct(support, state.goal)
         return state._replace(support=support, steps=jnp.minimum(state.steps + drops, max_steps))
 
@@ -243,7 +245,8 @@ def solve(
     `opening` is a guess at the first working set, which saves a pass over the rows.
     """
     zero, resumed = jnp.int32(0), support.hull.size == 0
-    counts, flags = (zero, zero, zero), (resumed, resumed, jnp.bool_(opening is not None), skip)
+    counts = zero, zero, zero, jnp.int32(32 + 16 * len(support.ids))
+    flags = resumed, resumed, jnp.bool_(opening is not None), skip
     state = _State(support, goal, *program.first_guess(), *counts, *flags)
     state = _run(program, state, max_steps, opening)
     return Solution(state.best, state.support.ids, state.support.weights, state.steps)

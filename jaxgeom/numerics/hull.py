@@ -98,6 +98,11 @@ def unfactorised(rows: Array) -> Hull:
     return Hull(rows, jnp.zeros_like(rows), base, zero, zero)
 
 
+def _beyond_rounding(hull: Hull, coordinates: Array, rest: Array, span: Array) -> Array:
+    noise = 2 * eps(rest) * span * (1 + jnp.abs(coordinates).sum())
+    return jnp.where((hull.size <= len(rest)) & (dot(rest, rest) > noise**2), rest, 0)
+
+
 def split(hull: Hull, vector: Array, span: Array, total: int = 1) -> tuple[Array, Array]:
     """The coordinates of the projection of `vector`, and the rest, which is normal to the hull.
 
@@ -116,8 +121,7 @@ def split(hull: Hull, vector: Array, span: Array, total: int = 1) -> tuple[Array
 
     start: tuple[Array, ...] = (jnp.zeros_like(hull.base), vector, jnp.int32(0), jnp.bool_(True))
     coordinates, rest, _, _ = lax.while_loop(lambda state: state[3], project, start)
-    noise = 2 * eps(rest) * span * (1 + jnp.abs(coordinates).sum())
-    return coordinates, jnp.where(~whole_space & (dot(rest, rest) > noise**2), rest, 0)
+    return coordinates, _beyond_rounding(hull, coordinates, rest, span)
 
 
 def add(hull: Hull, slot: Array, row: Array, coordinates: Array, rest: Array) -> Hull:
@@ -180,15 +184,24 @@ def build(rows: Array, wanted: Array, span: Array) -> tuple[Hull, Array]:
         """A loop that carried the rows would copy them in every turn."""
         return hull._replace(rows=rows[:0])
 
-    def consider(slot: Array, state: tuple[Hull, Array]) -> tuple[Hull, Array]:
-        hull, held = state[0]._replace(rows=rows), state[1]
+    def consider(slot: Array, state: tuple[Hull, Array, Array]) -> tuple[Hull, Array, Array]:
+        hull, held, basis = state[0]._replace(rows=rows), state[1], state[2]
         row = pick(rows, slot)
-        coordinates, rest = split(hull, row, span)
-        keep = pick(wanted, slot) & ((hull.size == 0) | (dot(rest, rest) > 0))
-        grown = add(hull, slot, row, coordinates, jnp.where(keep, rest, 0))
+        coordinates = times(hull, hull.gradients, row) + hull.base
+        # Gram-Schmidt, twice. With two or more nearly dependent rows, the rest of a `split`
+        # would be too far from normal for Newton's method to converge on these gradients.
+        rest = lax.fori_loop(
+            0, 2, lambda _, rest: rest - combine(hull, times(hull, basis, rest), basis), row - first
+        )
+        rest = jnp.where(pick(wanted, slot), _beyond_rounding(hull, coordinates, rest, span), 0)
+        length = jnp.sqrt(dot(rest, rest))
+        keep = pick(wanted, slot) & ((hull.size == 0) | (length > 0))
+        grown = add(hull, slot, row, coordinates, rest)
         base, size = jnp.where(keep, grown.base, hull.base), jnp.where(keep, grown.size, hull.size)
-        return without_rows(grown._replace(base=base, size=size)), put(held, slot, keep)
+        hull = without_rows(grown._replace(base=base, size=size))
+        return hull, put(held, slot, keep), put(basis, slot, rest * quotient(1, length))
 
+    first = pick(rows, first_true(wanted))
     last, start = _last(wanted), (without_rows(unfactorised(rows)), jnp.zeros_like(wanted))
     if rows.size > KERNEL_ELEMENTS:
 
@@ -197,5 +210,5 @@ def build(rows: Array, wanted: Array, span: Array) -> tuple[Hull, Array]:
             return choose(independent, (jnp.int32(0), (without_rows(hull), wanted)), state)
 
         last, start = when(4 * last > len(rows), at_once, (last, start))
-    hull, held = lax.fori_loop(jnp.int32(0), last, consider, start)
+    hull, held, _ = lax.fori_loop(jnp.int32(0), last, consider, (*start, jnp.zeros_like(rows)))
     return hull._replace(rows=rows), held

@@ -63,12 +63,9 @@ def single(only: Rows, goal: Goal, slots: int) -> Support:
     )
 
 
-def rebuild(support: Support, leeway: Array) -> Support:
-    """Factorises afresh, without the rows that are dependent within `leeway` times rounding.
-
-    `correct` must follow.
-    """
-    hull, held = hulls.build(support.hull.rows, support.ids >= 0, leeway * support.span)
+def rebuild(support: Support) -> Support:
+    """Factorises afresh, without the rows that are dependent. `correct` must follow."""
+    hull, held = hulls.build(support.hull.rows, support.ids >= 0, support.span)
     weights = jnp.where(held, support.weights, 0)
     return support._replace(
         hull=hull, ids=jnp.where(held, support.ids, -1), weights=weights / weights.sum()
