@@ -28,6 +28,7 @@ _PACKAGES = (
     "highspy",
     "qpax",
     "clarabel",
+    "cvxpylayers",
     "miniballcpp",
     "opencv-python-headless",
 )

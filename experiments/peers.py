@@ -122,6 +122,19 @@ def qpax_center(*problem: jax.Array) -> jax.Array:
     return qpax.solve_qp_primal(P, c, jnp.zeros((0, len(c))), jnp.zeros(0), G, h, solver_tol=1e-8)
 
 
+def cvxpylayers_center(kind: str, count: int, dim: int) -> Callable[..., jax.Array]:
+    """Differentiable, for a batch, with the layer's default solver."""
+    import cvxpy as cp
+    from cvxpylayers.jax import CvxpyLayer
+
+    center, level = cp.Variable(dim), cp.Variable()
+    G, h = cp.Parameter((count, dim + 1)), cp.Parameter(count)
+    cost = cp.sum_squares(center) / 2 + level if kind == "enclosing" else -level
+    program = cp.Problem(cp.Minimize(cost), [G @ cp.hstack([center, level]) <= h])
+    layer = CvxpyLayer(program, parameters=[G, h], variables=[center])
+    return lambda *batch: layer(*jax.vmap(lambda *one: as_program(one, jnp)[2:])(*batch))[0]
+
+
 def _in_turn(peer: Peer, problems: list[Problem], budget: float) -> tuple[float, list[Any]]:
     """Seconds per problem, best of several loops over as many problems as the budget allows."""
     seconds, center = timing.once(peer(problems[0]))

@@ -20,7 +20,7 @@ from jaxgeom.io import numpy_files
 
 
 def small_call(rng: Generator, shape: list[int]) -> dict[str, Any]:
-    """XLA hands a program of more than 1,000 operations to another thread, which takes time."""
+    """One call from NumPy, beside what JAX takes for tiny programs with as many outputs."""
     points = rng.normal(size=shape)
     ours = timing.best(lambda: jg.min_enclosing_ball(points).ok)
     result = {"µs": 1e6 * ours.seconds, "first call s": ours.first}

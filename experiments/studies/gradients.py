@@ -1,5 +1,6 @@
-"""The cost of value and gradient, against the solve alone and against qpax."""
+"""The cost of value and gradient, against the solve alone, qpax and cvxpylayers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from experiments import peers, problems, timing
 
+_PEERS = ("qpax", "cvxpylayers")
 KEYS = {"rows": [{"kind": problems.KINDS, "shape": [int]}]}
 
 
@@ -26,14 +28,28 @@ def run(case: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
     for name, loss in losses.items():
         both = jax.value_and_grad(lambda args, loss=loss: loss(solve(*args)))
         result[name], _, (_, ours) = timing.compiled(both, args, budget=1)
+    radii = np.asarray(solve(*args).raise_for_status().radius)
+
+    def compare(name: str, centers: Callable[..., Any], count: int, jit: bool) -> None:
+        def loss(args: Any) -> tuple[Any, Any]:
+            found = centers(*args)
+            return (found**2).sum(), found
+
+        both, part = jax.value_and_grad(loss, has_aux=True), [arg[:count] for arg in args]
+        timed = timing.compiled(both, part) if jit else timing.best(lambda: both(part))
+        (_, found), _ = timed.result
+        # Centres need not be unique, so they are judged by the radius that they reach.
+        reached = [
+            *map(peers.radius_at, zip(*map(np.asarray, part), strict=True), np.asarray(found))
+        ]
+        result[name] = timed.seconds * len(radii) / len(reached)
+        result[f"{name} right"] = float(np.isclose(reached, radii[:count], rtol=1e-3).mean())
+
     if peers.installed("qpax"):
-        both = jax.value_and_grad(
-            lambda args: (jax.vmap(peers.qpax_center)(*args)[:, :-1] ** 2).sum()
-        )
-        result["qpax"], _, (value, _) = timing.compiled(both, args)
-        result["qpax value error"] = float(
-            np.nan_to_num(abs(value / losses["center"](solve(*args)) - 1), nan=1)
-        )
+        compare("qpax", lambda *a: jax.vmap(peers.qpax_center)(*a)[:, :-1], len(radii), jit=True)
+    if peers.installed("cvxpylayers"):
+        layer = peers.cvxpylayers_center(case["kind"], *case["shape"][1:])
+        compare("cvxpylayers", layer, 128, jit=False)
     return result | {"finite": all(bool(jnp.isfinite(part).all()) for part in ours)}
 
 
@@ -44,9 +60,9 @@ def report(rows: list[dict[str, Any]], figure: Any) -> list[dict[str, Any]]:
             "solve ms": 1e3 * row["solve"],
             "radius / solve": row["radius"] / row["solve"],
             "centre / solve": row["center"] / row["solve"],
-            "qpax / centre": row["qpax"] / row["center"] if "qpax" in row else None,
-            "qpax value error": row.get("qpax value error"),
         }
+        | {f"{peer} / centre": row[peer] / row["center"] for peer in _PEERS if peer in row}
+        | {key: f"{share:.1%}" for key, share in row.items() if key.endswith(" right")}
         for row in rows
     ]
     for axes, name in zip(

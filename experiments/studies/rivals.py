@@ -18,7 +18,7 @@ def cases(size: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _ours(kind: str, problem: problems.Problem, radius: float, passes: int) -> dict[str, list[Any]]:
-    """By caps that double. The exact method's passes hold for shapes without a working set."""
+    """By caps that double. A pivot counts as a pass, though one on a working set reads less."""
     dim, args = padded_dimension(problem[0].shape[1]), [*map(jnp.asarray, problem)]
     per_step = {
         "exact": 1,
@@ -100,5 +100,10 @@ def report(rows: list[dict[str, Any]], figure: Any) -> list[dict[str, Any]]:
             axes.set(
                 title=row["kind"], xlabel=label, ylabel="best relative error so far", ylim=(1e-7, 2)
             )
-        pair[0].legend(fontsize="small", loc="lower left")
+        pair[1].legend(
+            *pair[0].get_legend_handles_labels(),
+            fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
     return table
