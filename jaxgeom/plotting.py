@@ -84,6 +84,7 @@ def _draw_faces(
                 *np.vstack([face, face[:1]]).T,
                 color=colour,
                 label=None if label in named else label,
+                zorder=2.5 if touching[row] else 2,
             )
             named.add(label)
 
@@ -168,7 +169,9 @@ def plot(
     else:
         view, names = np.eye(dim), ["x", "y", "z"]
     view = np.pad(view, ((0, 0), (0, max(0, 2 - view.shape[1]))))
-    axes = figure.add_subplot(projection="3d" if view.shape[1] == 3 else None)
+    # Sorting by depth would hide the touching points behind the rest.
+    solid = {"projection": "3d", "computed_zorder": False} if view.shape[1] == 3 else {}
+    axes = figure.add_subplot(**solid)
     if b is None:
         sample = data[:: -(-len(data) // _MOST_POINTS) or 1]
         label = "points" if len(sample) == len(data) else f"{len(sample):,} of the points"

@@ -104,19 +104,14 @@ def _by_rows(solve: Callable[[Any], Any], args: Any, ranks: Any, mesh: Mesh) -> 
     return result._replace(weights=placed(result.weights, 1)[..., :count])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 5))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _compiled(
-    solve: Callable[..., Any],
-    ranks: Any,
-    layout: Layout,
-    data: Any,
-    options: Options,
-    settings: Settings,
+    solve: Callable[..., Any], ranks: Any, layout: Layout, settings: Settings, args: Any
 ) -> Any:
     spread = _by_batch if layout.split == "batch" else _by_rows
     settings = settings._replace(partitioned=layout.split == "rows")
     both = ranks, option_types.RANKS
-    return spread(lambda args: solve(*args, settings), (data, options), both, layout.mesh)
+    return spread(lambda args: solve(*args, settings), args, both, layout.mesh)
 
 
 def run(
@@ -142,6 +137,6 @@ def run(
             return leaf
         return jax.device_put(leaf, NamedSharding(mesh, placement.spec))
 
-    data, options = jax.tree.map(automatic, (data, options))
+    args = jax.tree.map(automatic, (data, options))
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        return _compiled(solve, ranks, Layout(mesh, layout.split), data, options, settings)
+        return _compiled(solve, ranks, Layout(mesh, layout.split), settings, args)
