@@ -154,7 +154,7 @@ WIDE = np.broadcast_to(0.0, (2, 10**6))
         (
             lambda: jg.min_enclosing_ball(scipy.sparse.eye(10**6), method="exact"),
             MemoryError,
-            "32,.* GB.*accelerated",
+            "40,.* GB.*accelerated",
         ),
         (lambda: jg.min_enclosing_ball(WIDE, smoothing=1), MemoryError, "smoothing would need"),
     ],
