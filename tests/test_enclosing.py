@@ -6,6 +6,10 @@ from hypothesis import strategies as st
 
 import jaxgeom as jg
 from jaxgeom import Status
+from jaxgeom.arrays.options import Options, with_defaults
+from jaxgeom.enclosing import exact
+from jaxgeom.enclosing.certify import certify
+from jaxgeom.enclosing.normalise import Cloud, frame_of
 from tests import families
 from tests.references import check_enclosing, each, enclosing_radius
 
@@ -173,3 +177,35 @@ def test_a_large_cloud_whose_sample_misleads(dtype, far):
     for bad in (np.nan, np.inf):
         points[3, 1] = bad
         assert jg.min_enclosing_ball(points).status == Status.INVALID
+
+
+@pytest.mark.parametrize("with_radii", [False, True])
+def test_the_radius_of_long_rows_is_true_under_any_cap(with_radii):
+    rng = np.random.default_rng(6)
+    points, mask = families.POINTS["near sphere"](rng, 1024, 20), rng.random(1024) < 0.9
+    points[~mask] = np.nan
+    radii = 0.01 * rng.random(1024) if with_radii else None
+    whole = jg.min_enclosing_ball(points, mask=mask, radii=radii, max_steps=10**4)
+    assert whole.ok and whole.gap < 1e-14
+    for cap in [*range(0, whole.steps, 3), 10**4]:
+        ball = jg.min_enclosing_ball(points, mask=mask, radii=radii, max_steps=cap)
+        reached = np.linalg.norm(points - ball.center, axis=1) + (radii if with_radii else 0)
+        assert ball.radius == pytest.approx(reached[mask].max(), rel=1e-15, abs=0)
+
+
+def test_a_scan_serves_the_certificate_only_at_its_own_centre():
+    points = np.random.default_rng(7).normal(size=(1024, 20)).astype(np.float32)
+
+    @jax.jit
+    def certified(points, shift):
+        frame = frame_of(Cloud(points, None, None))
+        options = with_defaults(Options(), "exact", points.shape, points.dtype)
+        solution = exact.solve(frame, options)
+        assert solution.findings is not None
+        return certify(frame, solution._replace(x=solution.x.at[3].add(shift)), options)
+
+    for shift in (0.0, 0.1):
+        ball = certified(points, shift)
+        reached = np.linalg.norm(points - np.asarray(ball.center), axis=1).max()
+        assert float(ball.radius) == pytest.approx(reached, rel=1e-6)
+        assert bool(ball.ok) == (shift == 0)

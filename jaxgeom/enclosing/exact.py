@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgeom.arrays.options import Options
+from jaxgeom.enclosing.certify import Cover, cover
 from jaxgeom.enclosing.normalise import (
     Cloud,
     Frame,
@@ -27,6 +28,10 @@ from jaxgeom.numerics.linalg import dot, eps, take
 from jaxgeom.numerics.selection import leaders
 from jaxgeom.numerics.support import Goal, Rows, Support, single
 
+# From this dimension on, a scan also finds the certificate's radius. Behind shorter rows that
+# second reduction costs as much as a pass of its own.
+_LONG_ROW = 16
+
 
 class _Program:
     curvature = 1.0
@@ -36,6 +41,8 @@ class _Program:
         self.cloud, self.frame = cloud, frame
         self.width = active_set.working_set_size(cloud.points)
         self.varies = cloud.radii is not None
+        nowhere = Cover(jnp.full_like(frame.origin, np.nan), frame.scale)
+        self.no_findings = nowhere if self.width and len(frame.origin) >= _LONG_ROW else None
 
     def first_guess(self) -> tuple[Array, Array]:
         return jnp.zeros_like(self.frame.origin), jnp.full_like(self.frame.scale, -np.inf)
@@ -52,12 +59,15 @@ class _Program:
         ids = lax.iota(jnp.int32, len(offsets)) if ids is None else ids
         return Rows(-points, jnp.where(kept(cloud), offsets, np.inf), ids)
 
-    def worst(self, support: Support, goal: Goal, count: int) -> Array:
-        frame = self.frame
-        center = frame.origin + frame.scale * support.x
-        excess = squared_distances(self.cloud, center, frame.scale) - self._room(self.cloud, goal)
-        excess += 2 * support.level - dot(support.x, support.x)
-        return leaders(jnp.where(kept(self.cloud), excess, -np.inf), count, len(center))
+    def worst(self, support: Support, goal: Goal, count: int) -> tuple[Array, Cover | None]:
+        frame, x = self.frame, support.x
+        center = frame.origin + frame.scale * x
+        if self.no_findings is None:
+            found, squares = None, squared_distances(self.cloud, center, frame.scale)
+        else:
+            found, squares = cover(frame, center)
+        excess = squares - self._room(self.cloud, goal) + (2 * support.level - dot(x, x))
+        return leaders(jnp.where(kept(self.cloud), excess, -np.inf), count, len(x)), found
 
     def revise(self, support: Support, goal: Goal) -> tuple[Goal, Array]:
         if not self.varies:

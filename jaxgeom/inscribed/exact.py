@@ -32,6 +32,7 @@ def _growth(like: Array) -> float:
 class Program:
     curvature = 0.0
     varies = False
+    no_findings = None
 
     def __init__(self, faces: Faces, guess: Array, radius: Array) -> None:
         self.faces, self.guess, self.radius = faces, guess, radius
@@ -49,8 +50,8 @@ class Program:
             return Rows(normals, offsets, lax.iota(jnp.int32, len(offsets)))
         return Rows(matrices.take_rows(normals, ids), take(offsets, ids), ids)
 
-    def worst(self, support: Support, goal: Goal, count: int) -> Array:
-        return leaders(support.level - slacks(self.faces, support.x), count, len(support.x))
+    def worst(self, support: Support, goal: Goal, count: int) -> tuple[Array, None]:
+        return leaders(support.level - slacks(self.faces, support.x), count, len(support.x)), None
 
     def revise(self, support: Support, goal: Goal) -> tuple[Goal, Array]:
         faces, x = self.faces, support.x

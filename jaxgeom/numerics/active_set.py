@@ -28,6 +28,7 @@ class Program(Protocol):
     """What the loop asks of a problem."""
 
     width: int | None  # of the working set
+    no_findings: Any  # what stands for the second result of `worst` before any pass
     curvature: float  # the merit of a point is its least slack - curvature * |x|^2 / 2
     varies: bool  # whether the offsets depend on the goal's parameter
 
@@ -37,8 +38,9 @@ class Program(Protocol):
     def rows(self, ids: Array | None, goal: Goal) -> Rows:
         """The rows with these numbers, or all rows."""
 
-    def worst(self, support: Support, goal: Goal, count: int) -> Array:
-        """The numbers of `count` rows of little slack, among them one of the least."""
+    def worst(self, support: Support, goal: Goal, count: int) -> tuple[Array, Any]:
+        """The numbers of `count` rows of little slack, among them one of the least; and whatever
+        else this pass over the rows has found that the certificate can use."""
 
     def revise(self, support: Support, goal: Goal) -> tuple[Goal, Array]:
         """The next goal once this one is met, and whether it differs."""
@@ -51,6 +53,7 @@ class Solution(NamedTuple):
     ids: Array | None
     weights: Array
     steps: Array
+    findings: Any = None  # of the last pass over the rows
 
 
 class _State(NamedTuple):
@@ -58,6 +61,7 @@ class _State(NamedTuple):
     goal: Goal
     best: Array
     merit: Array
+    findings: Any
     steps: Array
     revisions: Array
     doubts: Array  # rounds that rounding kept from progress; each widens the tolerance
@@ -178,6 +182,7 @@ def _review(
         # The final point wins ties with the best one, being the one that the weights describe.
         best=jnp.where(met & sound, support.x, pivoted.best),
         merit=pivoted.merit,
+        findings=state.findings,
         steps=pivoted.steps,
         revisions=revisions,
         doubts=doubts,
@@ -207,17 +212,19 @@ def _run(program: Program, state: _State, max_steps: Array, opening: Array | Non
     if width and fits_kernel(max(width, slots), dim):
         work, repair = (functools.partial(one_kernel, part) for part in (work, repair))
 
-    def working_set(state: _State) -> Array | None:
+    def working_set(state: _State) -> tuple[Array | None, Any]:
         if width is None:
-            return None
+            return None, state.findings
         scan = functools.partial(program.worst, state.support, state.goal, width)
-        return scan() if opening is None else lax.cond(state.guessing, lambda: opening, scan)
+        if opening is None:
+            return scan()
+        return lax.cond(state.guessing, lambda: (opening, state.findings), scan)
 
     def next_round(state: _State) -> _State:
         state = when(state.inexact, repair, state)
-        rows = every_row or program.rows(working_set(state), state.goal)
-        pivoted, error = work(state, rows, max_steps)
-        return _review(program, state, pivoted, error, max_steps)
+        ids, findings = working_set(state)
+        pivoted, error = work(state, every_row or program.rows(ids, state.goal), max_steps)
+        return _review(program, state._replace(findings=findings), pivoted, error, max_steps)
 
     return lax.while_loop(lambda state: ~state.done, next_round, state)
 
@@ -247,6 +254,7 @@ def solve(
     zero, resumed = jnp.int32(0), support.hull.size == 0
     counts = zero, zero, zero, jnp.int32(32 + 16 * len(support.ids))
     flags = resumed, resumed, jnp.bool_(opening is not None), skip
-    state = _State(support, goal, *program.first_guess(), *counts, *flags)
+    state = _State(support, goal, *program.first_guess(), program.no_findings, *counts, *flags)
     state = _run(program, state, max_steps, opening)
-    return Solution(state.best, state.support.ids, state.support.weights, state.steps)
+    support = state.support
+    return Solution(state.best, support.ids, support.weights, state.steps, state.findings)
