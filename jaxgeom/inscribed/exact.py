@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgeom.arrays.options import Options
-from jaxgeom.inscribed import interior_point
+from jaxgeom.inscribed import interior_point, vertex
 from jaxgeom.inscribed.certify import escapes, noise_of
 from jaxgeom.inscribed.equalities import coordinates
 from jaxgeom.inscribed.normalise import Faces, length_scale, slacks
@@ -19,6 +19,7 @@ from jaxgeom.numerics import active_set, matrices
 from jaxgeom.numerics.active_set import Solution
 from jaxgeom.numerics.hull import slot_count
 from jaxgeom.numerics.linalg import dot, eps, max_abs, norm, take, vecmat
+from jaxgeom.numerics.loops import when
 from jaxgeom.numerics.matrices import Matrix, Sparse
 from jaxgeom.numerics.selection import first_true, leaders
 from jaxgeom.numerics.support import Goal, Rows, Support, single
@@ -80,6 +81,13 @@ def uses_interior_point(matrix: Matrix) -> bool:
 
 
 def solve(faces: Faces, options: Options) -> Solution:
+    if options.start is not None or not vertex.applies(faces):
+        return _by_active_set(faces, options)
+    solution, solved = vertex.attempt(faces, options.max_steps)
+    return when(~solved, lambda _: _by_active_set(faces, options), solution)
+
+
+def _by_active_set(faces: Faces, options: Options) -> Solution:
     start, max_steps = options.start, options.max_steps
     count, dim = faces.normals.shape
     slots = slot_count(count, dim)

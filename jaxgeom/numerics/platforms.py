@@ -112,6 +112,11 @@ def _by_platform(cpu: Callable[[Any], Any], other: Callable[[Any], Any], args: A
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def solves_in_turn() -> jax.Array:
+    """Whether `map_problems` takes one problem at a time. A constant once it is lowered."""
+    return lax.platform_dependent(cpu=lambda: True, default=lambda: False)
+
+
 def map_problems(solve: Callable[[Any], Any], args: Any, count: int, kernel: bool) -> Any:
     """Stacks `solve` over the leading axis of `args`, which is `count` long or 1 if shared."""
     solve = jax.jit(solve)
