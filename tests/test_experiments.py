@@ -7,7 +7,7 @@ import pytest
 
 from experiments import iterations, problems
 from experiments.__main__ import main
-from experiments.studies import rotation
+from experiments.studies import gradients, rotation
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
 CONFIGS = Path(__file__).parent.parent / "configs"
@@ -47,6 +47,16 @@ def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
     command = [str(CONFIGS / "rotation.toml"), "--quick", "--out", str(tmp_path)]
     assert (main(command), main(command), main(command)) == (130, 0, 0)
     assert len(seen) == 5 and seen[2] == seen[3]
+
+
+def test_records_that_judge_qpax_by_its_value_open_whole(tmp_path, monkeypatch):
+    stored = {"solve": 1.0, "radius": 1.0, "center": 2.0, "qpax": 9.0, "qpax value error": 0.031}
+    command = [str(CONFIGS / "gradients.toml"), "--quick", "--out", str(tmp_path)]
+    monkeypatch.setattr(gradients, "run", lambda case, rng: stored)
+    assert main(command) == 0
+    monkeypatch.delattr(gradients, "run")
+    assert main(command) == 0
+    assert "| 4.5 | 0.031 |" in (tmp_path / "gradients-quick" / "table.md").read_text()
 
 
 @pytest.mark.parametrize(

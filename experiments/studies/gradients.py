@@ -63,6 +63,8 @@ def report(rows: list[dict[str, Any]], figure: Any) -> list[dict[str, Any]]:
         }
         | {f"{peer} / centre": row[peer] / row["center"] for peer in _PEERS if peer in row}
         | {key: f"{share:.1%}" for key, share in row.items() if key.endswith(" right")}
+        # Stored records may judge qpax by this figure instead.
+        | {key: error for key, error in row.items() if key == "qpax value error"}
         for row in rows
     ]
     for axes, name in zip(
