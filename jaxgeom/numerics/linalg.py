@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgeom.numerics.platforms import KERNEL_ELEMENTS, KERNEL_LENGTH
+from jaxgeom.numerics.platforms import KERNEL_ELEMENTS
 
 # Sums this short are written out, so that they fuse with the operations around them.
 _SHORT = 4
@@ -37,8 +37,6 @@ def _short_sum(terms: Array, axis: int) -> Array:
 def matvec(matrix: Array, vector: Array) -> Array:
     if not 0 < len(vector) <= _SHORT:
         return matmul(matrix, vector)
-    if len(matrix) < KERNEL_LENGTH:
-        return _short_sum(matrix * vector[None], 1)
     # Column by column, or XLA may store the products of a tall matrix.
     return functools.reduce(lax.add, (matrix[:, i] * vector[i] for i in range(len(vector))))
 
