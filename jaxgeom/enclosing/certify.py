@@ -53,7 +53,7 @@ def _radius(frame: Frame, center: Array, known: Cover | None) -> Array:
 
 def certify(frame: Frame, solution: Solution, options: Options) -> Ball:
     cloud = frame.cloud
-    center = jnp.where(frame.empty, 0, frame.origin + frame.scale * solution.x)
+    center = jnp.where(frame.empty, 0, frame.center(solution.x))
     part = subset(cloud, solution.ids)
     weights = on_simplex(solution.weights, kept(part) & ~frame.invalid)
     radius = _radius(frame, center, solution.findings)

@@ -61,7 +61,7 @@ class _Program:
 
     def worst(self, support: Support, goal: Goal, count: int) -> tuple[Array, Cover | None]:
         frame, x = self.frame, support.x
-        center = frame.origin + frame.scale * x
+        center = frame.center(x)
         if self.no_findings is None:
             found, squares = None, squared_distances(self.cloud, center, frame.scale)
         else:

@@ -40,6 +40,10 @@ class Frame(NamedTuple):
     empty: Array
     invalid: Array
 
+    def center(self, x: Array) -> Array:
+        """The frame's point `x` in the caller's coordinates."""
+        return self.origin + self.scale * x
+
 
 def kept(cloud: Cloud) -> Array:
     return jnp.ones(cloud.points.shape[0], bool) if cloud.mask is None else cloud.mask

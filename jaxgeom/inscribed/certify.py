@@ -9,7 +9,7 @@ from jaxgeom.inscribed.equalities import coordinates, embed
 from jaxgeom.inscribed.normalise import Faces
 from jaxgeom.numerics import matrices, verdict
 from jaxgeom.numerics.active_set import Solution
-from jaxgeom.numerics.linalg import dot, eps, max_abs, norm, take, tiny
+from jaxgeom.numerics.linalg import dot, eps, norm, take, tiny
 from jaxgeom.numerics.selection import first_true, spread
 from jaxgeom.numerics.simplex import on_simplex
 from jaxgeom.result import Ball, Status
@@ -42,7 +42,7 @@ def rounding_floor(faces: Faces, center: Array, weights: Array, ids: Array | Non
     """What rounding alone can make of the gap, from the rows that `weights` lean on."""
     offsets = jnp.where(weights > 0, _held(faces.offsets, ids), 0)
     # A solver that strays far from the data must not be able to widen its own tolerance.
-    farthest = max_abs(jnp.where(faces.live, faces.offsets, 0))
+    farthest = faces.farthest
     if faces.subspace is not None:
         farthest += norm(faces.subspace.origin)
     extent = jnp.minimum(norm(center), farthest * eps(center) ** -0.5)

@@ -99,7 +99,7 @@ def _by_active_set(faces: Faces, options: Options) -> Solution:
         *guess, steps = interior_point.guess(faces, max_steps)  # type: ignore[assignment]
     if guess is not None:
         # A centre far off would stay there in directions that no row limits, and blur the rest.
-        farthest = max_abs(jnp.where(faces.live, faces.offsets, 0))
+        farthest = faces.farthest
         near = (norm(guess[0]) <= 16 * dim * farthest) & (slacks(faces, guess[0]).min() > -farthest)
         anchor = jnp.where(near, guess[0], anchor)
         slack = slacks(faces, anchor)

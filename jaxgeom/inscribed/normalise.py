@@ -40,6 +40,11 @@ class Faces(NamedTuple):
         return self.offsets < np.inf
 
     @property
+    def farthest(self) -> Array:
+        """The distance from the origin to the farthest face."""
+        return max_abs(jnp.where(self.live, self.offsets, 0))
+
+    @property
     def settled(self) -> Array:
         """Whether the answer is known without a solver."""
         return self.hopeless | self.invalid | ~self.live.any()

@@ -33,7 +33,7 @@ def _far_simplex(faces: Faces) -> _Basis:
     """Made-up faces to start from, which a bounded polyhedron pushes out one by one."""
     dim, dtype = faces.normals.shape[1], faces.offsets.dtype
     weights = jnp.full(dim + 1, 1 / (dim + 1), dtype)
-    far = max_abs(jnp.where(faces.live, faces.offsets, 0)) * eps(weights) ** -0.25
+    far = faces.farthest * eps(weights) ** -0.25
     gradients = jnp.asarray(np.eye(dim + 1, dim) - 1 / (dim + 1), dtype)  # normals e_i and -sum e_i
     return _Basis(gradients, weights, jnp.full(dim + 1, far), jnp.full(dim + 1, -1, jnp.int32))
 
