@@ -11,7 +11,6 @@ from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.xla_cpu import with_low_optimisation
 from jaxgeom.devices import cores, sharding
 from jaxgeom.devices.packing import Packed, packing
-from jaxgeom.devices.schedule import Earlier
 from jaxgeom.inputs import arguments
 from jaxgeom.inputs.options import GivenOptions, Settings, Start
 from jaxgeom.inputs.padding import bucket, resized
@@ -20,7 +19,6 @@ from jaxgeom.shapes import Tree, is_square, per_row, ranks_of
 
 # Up to this many rows in all, fetching the results costs more than packing them.
 _PACKED_ROWS = 2**12
-_QUICK = Settings("exact")
 # The fields of a problem's data that keep a dtype of their own.
 _LABELS = {"mask": np.dtype(bool), "segment_ids": np.dtype(np.int32)}
 
@@ -39,7 +37,7 @@ class Call:
         self._wide = data[0].dtype.itemsize == 8
         # A TPU has no float64, so the host solves the data that need it.
         self._leaves_the_tpu = on_host and self._wide and jax.default_backend() == "tpu"
-        self._directly_on_cpu = self._is_directly_on_cpu()
+        self.is_directly_on_cpu = self._is_directly_on_cpu()
 
     def with_options(self, options: GivenOptions) -> "Call":
         return Call(self.data, options, self.count, self.batch, self.on_host)
@@ -72,18 +70,21 @@ class Call:
             with jax.default_device(jax.local_devices(backend="cpu")[0]):
                 return solve(*args)
 
-    def run(self, solve: Callable[..., Tree], settings: Settings, *earlier: Earlier) -> Tree:
-        """`solve(data, options, settings, *earlier)`, as NumPy arrays for a call on the host."""
-        if not self._directly_on_cpu:
+    def run(self, solve: Callable[..., Tree], settings: Settings) -> Tree:
+        """`solve(data, options, settings)`, as NumPy arrays for a call on the host."""
+        threads = self._threads()
+        if not self.is_directly_on_cpu:
             solve = sharding.on_its_devices(solve, self._arrays)
         elif settings.method == "exact":
-            solve = with_low_optimisation(solve, math.prod(self.batch))
+            problems = math.prod(self.batch)
+            few = self.on_host and threads == 1 and problems * self.count <= _PACKED_ROWS
+            solve = with_low_optimisation(packing(solve) if few else solve, problems)
         if self._traced:
-            return solve(self.data, self.options, settings, *earlier)
-        if (shares := self._shares()) > 1:
-            return self._launch(self._in_shares, solve, settings, earlier, shares)
+            return solve(self.data, self.options, settings)
+        if threads > 1:
+            return self._launch(self._on_threads, solve, settings, threads)
         launch = self.on_the_host if self.on_host else self._launch
-        return launch(solve, self.data, self.options, settings, *earlier)
+        return launch(solve, self.data, self.options, settings)
 
     def on_the_host(self, solve: Callable[..., Tree], *args: Tree) -> Tree:
         """`solve(*args)` on known values, as NumPy arrays."""
@@ -93,51 +94,28 @@ class Call:
         with jax.transfer_guard_device_to_host("allow"):
             return jax.tree.map(lambda field: np.array(field)[()], result)
 
-    def _shares(self) -> int:
+    def _threads(self) -> int:
         matrix = self.data[0]
-        if not (self.batch and self._directly_on_cpu) or isinstance(matrix, Sparse):
+        if not (self.batch and self.is_directly_on_cpu) or isinstance(matrix, Sparse):
             return 1
         if any(array.committed for array in self._arrays):
             return 1
-        return cores.share_count(self.batch, math.prod(matrix.shape[-2:]))
+        return cores.thread_count(self.batch, math.prod(matrix.shape[-2:]))
 
-    def _in_shares(
-        self, solve: Callable[..., Tree], settings: Settings, earlier: tuple[Tree, ...], shares: int
-    ) -> Tree:
+    def _on_threads(self, solve: Callable[..., Tree], settings: Settings, threads: int) -> Tree:
         x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
-        def one_share(args: tuple[Tree, ...]) -> Tree:
+        def one_slice(args: tuple[Tree, ...]) -> Tree:
             with jax.enable_x64(x64):
-                return self._launch(solve, args[0], args[1], settings, *args[2:])
+                return self._launch(solve, *args, settings)
 
-        args, ranks = (
-            (self.data, self.options, *earlier),
-            (*ranks_of(self.data, self.options), *map(Earlier.ranks, earlier)),
-        )
-        result = cores.in_shares(one_share, args, ranks, self.batch, shares)
+        args = self.data, self.options
+        result = cores.on_threads(one_slice, args, ranks_of(*args), self.batch, threads)
         return result if self.on_host else jax.device_put(result)
 
-    def result(
-        self,
-        solve: Callable[..., Tree],
-        settings: Settings,
-        attempt: Callable[..., Earlier] | None = None,
-        final: Callable[[Tree], bool] = lambda _: True,
-    ) -> Tree:
-        """`run` for a solver whose quick stage is `attempt`.
-
-        Where Python can look at that stage's result, the rest is compiled only if a problem is
-        left unproved, or if the results are not `final`.
-        """
-        if attempt is None or settings.method != "exact" or not self._directly_on_cpu:
-            result = self.run(solve, settings)
-        else:
-            few = self.on_host and math.prod(self.batch) * self.count <= _PACKED_ROWS
-            tried = self.run(packing(attempt) if few and self._shares() <= 1 else attempt, _QUICK)
-            result = tried.results[0]
-            proved = bool(np.asarray(tried.stands).all())
-            if not (proved and final(result)):
-                result = self.run(solve, settings._replace(quick_suffices=proved), tried)
+    def result(self, solve: Callable[..., Tree], settings: Settings) -> Tree:
+        """`run` for a result with `weights`, which lose their padding."""
+        result = self.run(solve, settings)
         weights = self.unpadded(result.weights)
         return result if weights is result.weights else result._replace(weights=weights)
 
@@ -154,7 +132,8 @@ def _checked_start(start: Start, dim: int) -> Start:
 def _precision(given: dict[str, Tree], traced: bool) -> tuple[bool, np.dtype]:
     """Whether the call is on the host, and its dtype, in which labels and scalars have no say.
 
-    Known labels on a device are fetched, if they alone would make host data lose its float64.
+    If the data are NumPy float64 and only the mask or the segment ids are JAX arrays, those are
+    copied to the host, so that the solve stays in float64.
     """
     numbers = [entries(value) for name, value in given.items() if name not in _LABELS]
     labels = [given[name] for name in given.keys() & _LABELS if isinstance(given[name], jax.Array)]

@@ -5,29 +5,30 @@ as the cap nears a hemisphere the ball's centre nears the origin, and its direct
 rounding. Further rounds then solve the ball in a chart around the best centre so far.
 """
 
-import contextlib
-import functools
-from collections.abc import Iterator
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import zero_from_primal
 
-from jaxgeom import calls, verdict
-from jaxgeom.devices import sharding
-from jaxgeom.devices.batching import vectorize
-from jaxgeom.enclosing.api import min_enclosing_ball
+from jaxgeom import calls, implicit, verdict
+from jaxgeom.backends.indexing import pick, scatter, take
+from jaxgeom.backends.loops import choose, when
+from jaxgeom.backends.xla_cpu import spread
+from jaxgeom.enclosing import derivatives, exact
+from jaxgeom.enclosing.normalise import Cloud, frame_of
+from jaxgeom.exact.affine import gradients_of, slot_count
+from jaxgeom.implicit import Tangents
 from jaxgeom.inputs import arguments
 from jaxgeom.inputs.kinds import ArrayLike, Scalar
-from jaxgeom.inputs.options import GivenOptions, Options, Settings, checked, with_defaults
-from jaxgeom.linalg.dense import dot, matvec, max_abs, norm, vecmat
-from jaxgeom.linalg.floats import eps, power_of_two
+from jaxgeom.inputs.options import GivenOptions, Options, Settings, checked
+from jaxgeom.linalg.dense import dot, matvec, max_abs, norm, row_sums, vecmat
+from jaxgeom.linalg.floats import eps, power_of_two, quotient
+from jaxgeom.linalg.selection import near_argmax
 from jaxgeom.linalg.weights import on_simplex
+from jaxgeom.pipeline import Problem
 from jaxgeom.result import Ball, Status
-from jaxgeom.shapes import ranks_of
+from jaxgeom.rounds import Round, in_rounds
 
 _MOST_ROUNDS = 8
 
@@ -47,11 +48,22 @@ class _Units(NamedTuple):
     invalid: Array
 
 
-class _Search(NamedTuple):
+class _Support(NamedTuple):
+    """Weights on a few directions, and the bound that they prove."""
+
+    ids: Array
+    weights: Array
+    mean: Array  # (d,)
+    bound: Array
+
+
+class _Best(NamedTuple):
     """The best centre and the best weights so far, which may come from different rounds."""
 
-    cap: Ball
-    rounds: Array
+    center: Array
+    radius: Array
+    support: _Support
+    steps: Array
 
 
 def _unit(vectors: Array) -> tuple[Array, Array]:
@@ -64,7 +76,7 @@ def _unit(vectors: Array) -> tuple[Array, Array]:
 
 
 def _lengths(vectors: Array) -> Array:
-    return jnp.sqrt((vectors * vectors).sum(-1))
+    return jnp.sqrt(dot(vectors, vectors) if vectors.ndim == 1 else row_sums(vectors * vectors))
 
 
 def _normalise(directions: _Directions) -> _Units:
@@ -77,153 +89,139 @@ def _normalise(directions: _Directions) -> _Units:
 def _radius(units: _Units, center: Array) -> Array:
     """The widest angle, from two chords. An arc cosine loses half the digits of a small one."""
     near, far = _lengths(units.vectors - center[None]), _lengths(units.vectors + center[None])
-    return 2 * jnp.where(units.kept, jnp.arctan2(near, far), 0).max()
+    return 2 * jnp.arctan(max_abs(jnp.where(units.kept, near / far, 0)))
 
 
-def _bound(units: _Units, weights: Array) -> Array:
+def _support(units: _Units, ids: Array, weights: Array) -> _Support:
     """No centre has a greater mean cosine than the length of the weighted mean."""
+    vectors, weights = take(units.vectors, ids), on_simplex(weights, ids >= 0)
     # Offsets from a point of the support keep the spread of a small cap clear of rounding.
-    origin = units.vectors[jnp.argmax(weights)]
-    offsets = units.vectors - origin[None]
-    mean = vecmat(weights, offsets)
-    spread = jnp.sqrt(dot(weights, ((offsets - mean[None]) ** 2).sum(1)))
-    return jnp.arctan2(spread, norm(origin + mean))
+    origin = pick(vectors, near_argmax(weights))
+    offsets = vectors - origin[None]
+    shift = vecmat(weights, offsets)
+    deviation, mean = jnp.sqrt(dot(weights, row_sums((offsets - shift[None]) ** 2))), origin + shift
+    bound = jnp.where((weights > 0).any(), jnp.arctan2(deviation, norm(mean)), -1)
+    return _Support(ids, weights, mean, bound)
 
 
-def _certify(
-    units: _Units, center: Array, weights: Array, steps: Array, capped: Array, rtol: Array
-) -> Ball:
-    radius, bound = _radius(units, center), _bound(units, weights)
+def _status(units: _Units, best: _Best, options: Options) -> Array:
+    radius, bound = best.radius, best.support.bound
     # Scaling a direction to unit length turns it by an epsilon, however small the cap.
     floor = eps(radius) * (verdict.FLOOR * radius + 4)
-    balanced = norm(vecmat(weights, units.vectors)) <= verdict.FLOOR * eps(radius)
     cases = [
         (units.invalid, Status.INVALID),
         (~units.kept.any(), Status.EMPTY),
-        (balanced & (weights > 0).any(), Status.UNBOUNDED),
-        ((radius < np.pi / 2) & verdict.closed(radius, bound, rtol, floor), Status.OPTIMAL),
+        (norm(best.support.mean) <= verdict.FLOOR * eps(radius), Status.UNBOUNDED),
+        ((radius < np.pi / 2) & verdict.closed(radius, bound, options.rtol, floor), Status.OPTIMAL),
     ]
-    return Ball(center, radius, weights, bound, verdict.status(cases, capped), steps)
+    return verdict.status(cases, best.steps >= options.max_steps)
 
 
-def _is_open(cap: Ball) -> Array:
-    return cap.status == int(Status.INACCURATE)
+def _better(new: _Support, old: _Support) -> _Support:
+    return choose(new.bound >= old.bound, new, old)
 
 
-def _better(units: _Units, new: Array, old: Array) -> Array:
-    wins = (new > 0).any() & ((_bound(units, new) >= _bound(units, old)) | ~(old > 0).any())
-    return jnp.where(wins, new, old)
+def _balanced(units: _Units, support: _Support) -> _Support:
+    """With the mean moved to the point of the support's affine hull that is nearest the origin.
 
-
-def _balanced(units: _Units, weights: Array) -> Array:
-    """The least change of the weights that takes their mean to the origin, if their support can.
-
-    A ball's weights give its centre, which is off the origin by far more than an epsilon if the
-    support is thin.
+    A ball's weights give its centre, which is off by far more than an epsilon if the support is
+    thin.
     """
-    shares, ids = lax.top_k(weights, min(len(weights), units.vectors.shape[1] + 1))
-    roots, mean = jnp.sqrt(shares), vecmat(weights, units.vectors)
-    change = jnp.linalg.lstsq((roots[:, None] * units.vectors[ids]).T, -mean)[0]
-    return on_simplex(weights.at[ids].add(roots * change), units.kept)
+    gradients = gradients_of(take(units.vectors, support.ids), support.weights > 0)
+    weights = support.weights - matvec(gradients, support.mean)
+    return _better(_support(units, support.ids, weights), support)
 
 
-def _round(units: _Units, options: Options, search: _Search) -> _Search:
-    """Solves one ball, in one of two charts, and keeps what it improves.
+def _solve(units: _Units, options: Options) -> tuple[Ball, Array]:
+    def one_round(best: _Best, number: Array, idle: Array) -> Round:
+        """Solves one ball, in one of two charts, and keeps what it improves.
 
-    Even rounds stretch the sphere along the centre, the first of them not at all. That keeps the
-    origin in or out of the hull, and moves it away from the hull's boundary. Odd rounds project
-    stereographically, which maps caps to balls and a hemisphere to the unit ball. That is a
-    proximal step, which squares the error of the centre at least.
-    """
-    cap, vectors = search.cap, units.vectors
-    pole, flat = cap.center, search.rounds % 2 == 1
-    heights = matvec(vectors, pole)
-    depth = jnp.maximum(norm(vecmat(cap.weights, vectors)), eps(pole))
-    stretch = jnp.where(flat, -1, jnp.where(search.rounds == 0, 0, 1 / depth - 1))
-    moved = vectors + (stretch * heights)[:, None] * pole[None]
-    divisors = jnp.where(flat, jnp.maximum(1 + heights, eps(pole)), _lengths(moved))
-    ball = min_enclosing_ball(
-        moved / divisors[:, None],
-        rtol=0.0,
-        max_steps=options.max_steps - cap.steps,
-        # In a batch, the problems that are done wait at no cost.
-        mask=units.kept & _is_open(cap),
+        Even rounds stretch the sphere along the centre, the first of them not at all. That keeps
+        the origin in or out of the hull, and moves it away from the hull's boundary. Odd rounds
+        project stereographically, which maps caps to balls and a hemisphere to the unit ball. That
+        is a proximal step, which squares the error of the centre at least.
+        """
+        pole, flat = best.center, number % 2 == 1
+        heights, depth = (
+            matvec(units.vectors, pole),
+            jnp.maximum(norm(best.support.mean), eps(pole)),
+        )
+        stretch = jnp.where(flat, -1, jnp.where(number == 0, 0, 1 / depth - 1))
+        moved = units.vectors + (stretch * heights)[:, None] * pole[None]
+        divisors = jnp.where(flat, jnp.maximum(1 + heights, eps(pole)), _lengths(moved))
+        frame = frame_of(Cloud(moved / divisors[:, None], units.kept & ~idle, None))
+        proof, steps = exact.search(
+            frame, Options(0 * options.rtol, options.max_steps - best.steps)
+        )
+
+        x = proof.center
+        lift = jnp.where(flat, (1 + proof.radius**2 - dot(x, x)) / 2, stretch * dot(x, pole))
+        center, _ = _unit(x + lift * pole)
+        radius = _radius(units, center)
+        center, radius = choose(radius <= best.radius, (center, radius), (pole, best.radius))
+        assert proof.ids is not None
+        support = _support(units, proof.ids, proof.weights / take(divisors, proof.ids))
+        support = when(number > 0, lambda s: _balanced(units, s), _better(support, best.support))
+        best = _Best(center, radius, support, best.steps + steps)
+        status = _status(units, best, options)
+        return Round(status, status != int(Status.INACCURATE), best)
+
+    (count, dim), pole = units.vectors.shape, units.vectors[0]
+    zero, none = jnp.zeros_like(pole[0]), jnp.full(slot_count(count, dim), -1, jnp.int32)
+    support = _Support(none, jnp.zeros(len(none), pole.dtype), pole, zero)
+    status, _, best, _ = in_rounds(
+        one_round, _Best(pole, zero + np.inf, support, jnp.int32(0)), _MOST_ROUNDS
     )
-    x = ball.center
-    lift = jnp.where(flat, (1 + ball.radius**2 - dot(x, x)) / 2, stretch * dot(x, pole))
-    center, _ = _unit(x + lift * pole)
-    weights = on_simplex(ball.weights / divisors, units.kept)
-    center = jnp.where(_radius(units, center) <= cap.radius, center, pole)
-    weights = _better(units, weights, cap.weights)
-    steps, capped = cap.steps + ball.steps, ball.status == int(Status.MAX_STEPS)
-
-    def rebalance(state: tuple[Ball, Array]) -> tuple[Ball, Array]:
-        better = _better(units, _balanced(units, weights), weights)
-        return _certify(units, center, better, steps, capped, options.rtol), jnp.bool_(False)
-
-    cap = _certify(units, center, weights, steps, capped, options.rtol)
-    # Under vmap a branch would always run, and a loop runs only if some problem needs it.
-    cap, _ = lax.while_loop(lambda state: state[1], rebalance, (cap, _is_open(cap)))
-    return _Search(cap, search.rounds + 1)
-
-
-@jax.custom_jvp
-def _cap(units: _Units, options: Options) -> Ball:
-    def going(search: _Search) -> Array:
-        return _is_open(search.cap) & (search.rounds < _MOST_ROUNDS)
-
-    zero, count = jnp.zeros_like(units.vectors[0, 0]), jnp.int32(0)
-    weights, open_status = jnp.zeros_like(units.vectors[:, 0]), jnp.int32(Status.INACCURATE)
-    start = _Search(Ball(units.vectors[0], zero + np.inf, weights, zero, open_status, count), count)
-    cap = lax.while_loop(going, functools.partial(_round, units, options), start).cap
-    whole = cap.status == int(Status.UNBOUNDED)
-    radius = jnp.where(whole, np.pi, cap.radius)
-    bound = jnp.where(whole, np.pi / 2, jnp.minimum(cap.bound, radius))
+    whole, (ids, weights, _, bound) = status == int(Status.UNBOUNDED), best.support
+    radius = jnp.where(whole, np.pi, best.radius)
+    bound = jnp.where(whole, np.pi / 2, jnp.minimum(bound, radius))
     center, radius, bound = (
-        jnp.where(units.invalid, np.nan, field) for field in (cap.center, radius, bound)
+        jnp.where(units.invalid, np.nan, x) for x in (best.center, radius, bound)
     )
-    return cap._replace(center=center, radius=radius, bound=bound)
+    return Ball(center, radius, spread(ids, weights, count), bound, status, best.steps), ids
 
 
-@_cap.defjvp
-def _(primals: tuple[_Units, Options], tangents: tuple[_Units, Options]) -> tuple[Ball, Ball]:
-    """The cap moves as the ball around its support does."""
-    cap = _cap(*primals)
-    moves = (cap.status <= int(Status.INACCURATE)) & (cap.radius < np.pi / 2)
+def _moves(
+    directions: _Directions, change: _Directions, cap: Ball, ids: Array
+) -> tuple[Ball, Array, Array]:
+    """The cap with its support's weights, made harmless if it has no derivative; and the support's
+    unit vectors and their changes."""
+    valid = (cap.status <= int(Status.INACCURATE)) & (cap.radius < np.pi / 2)
+    weights = jnp.where(valid & (ids >= 0), take(cap.weights, ids), 0)
+    center, radius = jnp.where(valid, cap.center, 0), jnp.where(valid, cap.radius, 0)
 
-    def from_ball(vectors: Array) -> tuple[Array, Array, Array]:
-        with _on_one_device():
-            ball = min_enclosing_ball(vectors, mask=moves & (cap.weights > 0))
-        center = jnp.where(moves, ball.center, 1)
-        return _unit(center)[0], jnp.arctan2(ball.radius, norm(center)), ball.weights
+    def vectors(directions: _Directions) -> Array:
+        return _unit(jnp.where(weights[:, None] > 0, take(directions.rows, ids), 1))[0]
 
-    _, changes = jax.jvp(from_ball, (primals[0].vectors,), (tangents[0].vectors,))
-    center, radius, weights = changes
-    constant = zero_from_primal(cap.status)
-    return cap, Ball(center, radius, weights, radius, constant, constant)
+    cap = cap._replace(center=center, radius=radius, weights=weights)
+    return cap, *implicit.push(vectors, directions, change)
 
 
-@contextlib.contextmanager
-def _on_one_device() -> Iterator[None]:
-    """Under `shard` the caps are spread already, so their balls must not be spread again."""
-    token = sharding.LAYOUT.set(None)
-    try:
-        yield
-    finally:
-        sharding.LAYOUT.reset(token)
+def _radius_tangents(directions: _Directions, change: _Directions, cap: Ball, ids: Any) -> Tangents:
+    """The envelope theorem."""
+    cap, vectors, moves = _moves(directions, change, cap, ids)
+    outwards = ((vectors - cap.center[None]) * moves).sum(1)
+    growth = dot(cap.weights, outwards) * quotient(1, jnp.sin(cap.radius))
+    return {"radius": growth, "bound": growth}
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _solve(directions: _Directions, given: GivenOptions, settings: Settings) -> Ball:
-    if settings.partitioned:
-        raise ValueError("a cap needs all directions at once; use split='batch'")
+def _center_tangents(directions: _Directions, change: _Directions, cap: Ball, ids: Any) -> Tangents:
+    """The centre turns as that of the ball around the support moves."""
+    count, (cap, vectors, moves) = len(cap.weights), _moves(directions, change, cap, ids)
+    ball = cap._replace(center=vecmat(cap.weights, vectors), radius=jnp.sin(cap.radius))
+    found = derivatives.center_tangents(
+        Cloud(vectors, None, None), Cloud(moves, None, None), ball, None
+    )
+    turn = (found["center"] - cap.center * dot(cap.center, found["center"])) / jnp.cos(cap.radius)
+    return {"center": turn, "weights": scatter(ids, found["weights"], count)}
 
-    def one(directions: _Directions, given: GivenOptions) -> Ball:
-        options = with_defaults(given, "exact", directions.rows.shape, directions.rows.dtype)
-        return _cap(_normalise(directions), options)
 
-    with _on_one_device():
-        return vectorize(one, (directions, given), ranks_of(directions, given))
+_PROBLEM = Problem(
+    normalise=_normalise,
+    exact=_solve,
+    value_tangents=_radius_tangents,
+    solution_tangents=_center_tangents,
+)
 
 
 def min_enclosing_cap(
@@ -255,4 +253,4 @@ def min_enclosing_cap(
     rows, kept = arguments.real_rows("directions", directions, "n, d")
     data = _Directions(rows, arguments.mask_array(mask, rows.shape[-2], "direction", kept))
     call = calls.prepare(data, checked(GivenOptions(rtol, max_steps)))
-    return call.result(_solve, Settings("exact"))
+    return call.result(_PROBLEM.program, Settings("exact"))

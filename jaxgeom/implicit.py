@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxgeom.backends.xla_cpu import fits_kernel
 from jaxgeom.devices.batching import solve_each
-from jaxgeom.exact import hull
+from jaxgeom.exact import affine
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.conjugate import centred, covariance_times, solve_covariance
 from jaxgeom.linalg.dense import matmul, matvec, norm, vecmat
@@ -84,13 +83,13 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 def _factorise(args: tuple[Array, Array]) -> Array:
     rows, used = args
-    return hull.build(rows, used, jnp.sqrt(matrices.row_squares(rows).max()))[0].gradients
+    return affine.gradients_of(rows, used)
 
 
 @jax.custom_jvp
 def _gradients(rows: Array, used: Array) -> Array:
     """The gradients of barycentric coordinates: the pseudo-inverse of the centred rows."""
-    return solve_each(_factorise, (rows, used), (2, 1), kernel=fits_kernel(*rows.shape))
+    return solve_each(_factorise, (rows, used), (2, 1))
 
 
 @_gradients.defjvp
@@ -128,9 +127,7 @@ def fit(rows: Matrix, weights: Array) -> Fit:
 
     def iterate(_: Tree, target: Array) -> Array:
         tolerance, steps = eps(target) ** 0.75 * norm(target), 10 * min(rows.shape)
-        return solve_covariance(
-            rows, weights, target, tolerance, steps, ridge=ridge, precondition=False
-        )[0]
+        return solve_covariance(rows, weights, target, tolerance, steps, ridge)
 
     def inverse(target: Array) -> Array:
         def product(x: Array) -> Array:

@@ -1,42 +1,22 @@
-"""The way that a batch of any problem goes: normalise, solve, certify, differentiate.
-
-The exact method has two stages. The quick one runs on every problem, and the certificate judges
-it. Only the problems that it leaves unproved go to the careful one.
-"""
+"""The way that a batch of any problem goes: normalise, solve, certify, differentiate."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgeom.devices.batching import solve_each, vectorize
-from jaxgeom.devices.schedule import Earlier
 from jaxgeom.implicit import Tangents, differentiable, with_derivative_of
 from jaxgeom.inputs.options import GivenOptions, Options, Settings, Start, with_defaults
-from jaxgeom.linalg.floats import eps
-from jaxgeom.linalg.matrices import Sparse
+from jaxgeom.linalg.matrices import Matrix, Sparse
 from jaxgeom.shapes import Tree, ranks_of
 from jaxgeom.verdict import Solution
 
-# The exact method runs to the rounding floor whatever `rtol` is. So the quick stage's answer
-# stands only if its relative gap is within this many machine epsilons.
-_QUICK_GAP = 64
-
-
-class Certified(Protocol):
-    """What the pipeline reads of a result, which is a named tuple with annotated axes."""
-
-    @property
-    def center(self) -> Array: ...
-    @property
-    def weights(self) -> Array: ...
-    @property
-    def steps(self) -> Array: ...
-
+NEEDS_ALL_ROWS = "this solver needs all rows at once; use split='batch'"
 
 # The caller's arrays, as a named tuple with annotated axes. Its first field has the rows.
 Data = TypeVar("Data", bound=tuple)
@@ -54,23 +34,45 @@ class Problem(Generic[Data, Normalised, Result]):
     """The parts of a problem. Each is a function of one instance, without batch axes."""
 
     normalise: Callable[[Data], Normalised]
-    # By method. The one named "exact" is the careful stage.
-    solvers: Mapping[str, Callable[[Normalised, Options], Solution]]
-    certify: Callable[[Normalised, Solution, Options], Result]
+    # The exact method, in rounds with its certificate: the result, and the rows of its support.
+    exact: Callable[[Normalised, Options], tuple[Result, Array | None]] | None = None
+    # By name, the methods that run once, and the certificate that follows them.
+    solvers: Mapping[str, Callable[[Normalised, Options], Solution]] = dataclasses.field(
+        default_factory=dict
+    )
+    certify: Callable[[Normalised, Solution, Options], Result] | None = None
     # (data, change of the data, result, support) -> tangents of some fields of the result. Those
     # of the optimal value follow from any weights. Those of the solution need the exact support.
     value_tangents: Callable[[Data, Data, Result, Array | None], Tangents]
     solution_tangents: Callable[[Data, Data, Result, Array | None], Tangents]
-    # The quick stage's certified result and support, and whether the careful stage can be spared.
-    quick: Callable[[Normalised, Options], Earlier] | None = None
-    # These two look only at shapes, and get the whole batch.
-    has_quick_stage: Callable[[Data], bool] = lambda _: True
-    fits_kernel: Callable[[Data], bool] = lambda _: False
-    # (shape, dtype) -> the default `rtol` and `max_steps`, for a problem that is solved to `rtol`,
-    # and not to the rounding floor as the balls are.
+    # (shape, dtype) -> the default `rtol` and `max_steps`, where they are not those of the balls.
     defaults: Callable[[tuple[int, ...], Any], tuple[float, int]] | None = None
-    # This gets the whole batch too, and adds what its problems can work out in common.
+    # This gets the whole batch, and adds what its problems can work out in common.
     share: Callable[[Data], Data] = lambda data: data
+    splits_rows: bool = False  # whether the rows of one problem may lie on several devices
+
+    @functools.cached_property
+    def program(self) -> Callable[[Data, GivenOptions, Settings], Result]:
+        """`solve` as `Call.result` takes it."""
+
+        def solve(data: Data, given: GivenOptions, settings: Settings) -> Result:
+            return self.solve(data, given, settings)[0]
+
+        return jax.jit(solve, static_argnums=2)
+
+    def options(self, given: GivenOptions, method: str, matrix: Matrix) -> Options:
+        own = self.defaults(matrix.shape, matrix.dtype) if self.defaults else None
+        return with_defaults(given, method, matrix.shape, matrix.dtype, own)
+
+    def certified(
+        self, method: str, normalised: Normalised, options: Options
+    ) -> tuple[Result, Array | None]:
+        """The result of one instance, and the rows of its support if the method knows them."""
+        if method == "exact" and self.exact:
+            return self.exact(normalised, options)
+        assert self.certify
+        solution = self.solvers[method](normalised, options)
+        return self.certify(normalised, solution, options), solution.ids
 
     def _each(
         self,
@@ -78,93 +80,28 @@ class Problem(Generic[Data, Normalised, Result]):
         data: Data,
         given: GivenOptions,
         settings: Settings,
-        *results: Result,
-        kernel: bool = False,
-        earlier: Earlier | None = None,
+        *more: Result,
     ) -> Tree:
-        """`work(normalised data, options with defaults, *results)` for each problem.
-
-        With `earlier`, only for those that are open, whose result so far is the last argument.
-        """
+        """`work(normalised data, options with defaults, *more)` for each problem."""
+        if settings.partitioned and not self.splits_rows:
+            raise ValueError(NEEDS_ALL_ROWS)
 
         def one(args: Tree) -> Tree:
-            if earlier is not None:
-                arguments, (result, _) = args
-                args = *arguments, result
-            data, given, *results = args
-            shape, dtype = data[0].shape, data[0].dtype
-            own = self.defaults(shape, dtype) if self.defaults else None
-            options = with_defaults(given, settings.method, shape, dtype, own)
-            return work(self.normalise(data), options, *results)
+            data, given, *more = args
+            return work(self.normalise(data), self.options(given, settings.method, data[0]), *more)
 
-        args = self.share(data), given, *results
-        ranks = ranks_of(*args)
-        kernel &= not settings.partitioned and self.fits_kernel(data)
-        return solve_each(
-            one, args, ranks, earlier=earlier, kernel=kernel, partitioned=settings.partitioned
-        )
-
-    def attempt(self, data: Data, given: GivenOptions, settings: Settings) -> Earlier:
-        """The quick stage's results and supports, and which of them stand."""
-
-        def work(normalised: Normalised, options: Options) -> Earlier:
-            assert self.quick
-            if self.defaults:
-                return self.quick(normalised, options)
-            strict = jnp.minimum(options.rtol, _QUICK_GAP * eps(options.rtol))
-            return self.quick(normalised, options._replace(rtol=strict))
-
-        return self._each(work, data, given, settings, kernel=True)
-
-    def _certified(
-        self, method: str, normalised: Normalised, options: Options
-    ) -> tuple[Tree, Array | None]:
-        solution = self.solvers[method](normalised, options)
-        return self.certify(normalised, solution, options), solution.ids
-
-    def _resume(
-        self, normalised: Normalised, options: Options, tried: Certified, warm: bool
-    ) -> tuple[Tree, Array | None]:
-        """The careful stage, from the quick stage's support and with the steps that it left.
-
-        At the cap it starts afresh instead, as it alone keeps the best answer on its way.
-        """
-        capped = tried.steps >= options.max_steps
-        spent, start = jax.tree.map(
-            lambda field: jnp.where(capped, 0, field),
-            (tried.steps, Start(tried.center, tried.weights)),
-        )
-        options = options._replace(
-            start=start if warm else None, max_steps=options.max_steps - spent
-        )
-        result, ids = self._certified("exact", normalised, options)
-        return result._replace(steps=result.steps + spent), ids
-
-    def _primal(
-        self, data: Data, given: GivenOptions, settings: Settings, attempt: Earlier | None
-    ) -> tuple[Result, Array | None]:
-        exact, data = settings.method == "exact", self.share(data)
-        if not (exact and self.quick and self.has_quick_stage(data)):
-            work = functools.partial(self._certified, settings.method)
-            return self._each(work, data, given, settings, kernel=exact)
-        attempt = attempt or self.attempt(data, given, settings)
-        if settings.quick_suffices:
-            return attempt.results
-        given = given._replace(start=None)
-        # Choosing the support from the weights would gather rows that are split over devices.
-        resume = functools.partial(self._resume, warm=not settings.partitioned)
-        return self._each(resume, data, given, settings, kernel=True, earlier=attempt)
+        args = self.share(data), given, *more
+        return solve_each(one, args, ranks_of(*args), partitioned=settings.partitioned)
 
     def solve(
-        self, data: Data, given: GivenOptions, settings: Settings, attempt: Earlier | None = None
+        self, data: Data, given: GivenOptions, settings: Settings
     ) -> tuple[Result, Array | None]:
-        """The certified, differentiable results, and for the exact method their supports.
+        """The certified, differentiable results, and for the exact method their supports."""
 
-        `attempt` is the quick stage's outcome, if the caller has run it already.
-        """
-
-        def primal(data: Data, fixed: Tree) -> tuple[Result, Array | None]:
-            return self._primal(data, fixed[0], settings, fixed[1])
+        def primal(data: Data, given: GivenOptions) -> tuple[Result, Array | None]:
+            return self._each(
+                functools.partial(self.certified, settings.method), data, given, settings
+            )
 
         def rule(data: Data, change: Data, result: Tree, ids: Array | None) -> Tangents:
             value = _for_each(self.value_tangents, data, change, result, ids)
@@ -174,7 +111,11 @@ class Problem(Generic[Data, Normalised, Result]):
                 result, ids = self.solve(data, warm, settings._replace(method="exact"))
             return value | _for_each(self.solution_tangents, data, change, result, ids)
 
-        return differentiable(primal, rule)(data, (given._replace(smoothing=None), attempt))
+        return differentiable(primal, rule)(data, given._replace(smoothing=None))
+
+    def with_derivatives(self, data: Data, result: Result, ids: Array) -> Result:
+        """Exact results that were found elsewhere, as differentiable functions of `data`."""
+        return differentiable(lambda _, found: found, self.tangents)(data, (result, ids))[0]
 
     def tangents(self, data: Data, change: Data, result: Result, ids: Array) -> Tangents:
         """Of all fields, for a batch whose exact supports are known."""

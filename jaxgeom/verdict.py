@@ -13,13 +13,6 @@ from jaxgeom.result import Ball, Status
 FLOOR = 16
 
 
-class Measurement(NamedTuple):
-    """A centre, and the radius that a pass of the certificate has found there."""
-
-    center: Array  # (d,)
-    radius: Array
-
-
 class Solution(NamedTuple):
     """What a solver hands to the certificate."""
 
@@ -27,11 +20,18 @@ class Solution(NamedTuple):
     ids: Array | None  # (slots,): the rows that `weights` belong to, or None for all rows
     weights: Array
     steps: Array
-    measured: Measurement | None = None
+
+
+class RowTest(NamedTuple):
+    """What a certificate says of further rows, for segments and streams."""
+
+    radii: Array  # the radius that each row alone would give the ball's centre; NaN if invalid
+    urgency: Array  # the higher, the sooner a row should join a working set
+    spoils: Array  # whether the ball's proof fails with that row
 
 
 def distance_floor(distance: Array, center: Array) -> Array:
-    """The floor of a distance from `center`.
+    """The floor of a distance from `center`, or of each from its own.
 
     Rounding the centre moves it by half an epsilon of its size, and no other error grows with it.
     """
@@ -43,7 +43,7 @@ def limited(floor: Array, value: Array) -> Array:
     return jnp.minimum(floor, eps(value) ** 0.2 * value)
 
 
-def closed(radius: Array, bound: Array, rtol: Array, floor: Array) -> Array:
+def closed(radius: Array, bound: Array, rtol: Array | float, floor: Array) -> Array:
     gap = jnp.abs(radius - bound)
     return jnp.isfinite(gap) & jnp.isfinite(floor) & (gap <= rtol * jnp.abs(radius) + floor)
 

@@ -73,13 +73,13 @@ def test_varying_lengths_and_tolerances_do_not_trace_again():
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (2048, 16), (500, 520), (480, 520), (3, 4090)], ids=str)
-def test_shapes_at_the_edge_of_one_kernel(shape):
+def test_shapes_at_the_edge_of_a_native_loop(shape):
     points = RNG.normal(size=shape).astype(np.float32)
     check_enclosing(points, jg.min_enclosing_ball(jnp.asarray(points)).raise_for_status(), 1e-5)
 
 
 @pytest.mark.slow
-def test_a_large_support_is_factorised_at_once():
+def test_a_support_of_hundreds_of_faces():
     A, b = families.boxed(RNG, 1500, 520)
     b[:1040] += 5
     ball = jg.max_inscribed_ball(A, b).raise_for_status()

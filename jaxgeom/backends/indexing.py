@@ -38,16 +38,6 @@ def take(values: Array, ids: Array) -> Array:
     return jnp.take(values, ids, axis=0, mode="clip")
 
 
-def take_problems(batch: Array, ids: Array) -> Array:
-    """`take` along a batch axis, for any number of ids."""
-    # A TPU pads each row that it gathers to 128, so a problem is one row, and many short ones
-    # are read by masks instead.
-    rows = batch.reshape(batch.shape[0], -1)
-    if LOCKSTEP.value == "tpu" and rows.shape[1] <= _ONE_HOT_ROWS:
-        return jax.vmap(pick, (None, 0))(batch, jnp.clip(ids, 0, batch.shape[0] - 1))
-    return jnp.take(rows, ids, 0, mode="clip").reshape(*ids.shape, *batch.shape[1:])
-
-
 def scatter(ids: Array | None, values: Array, length: int) -> Array:
     """The vector that holds `values` at `ids`, or `values` itself for None.
 

@@ -1,7 +1,7 @@
 """The workarounds for XLA's CPU compiler. Each gives what the plain `jnp` form would.
 
-`one_kernel` acts only on jaxlib 0.10. The others are for 0.10 to 0.12, the releases that were
-measured, and those that would harm another device act only while `ONE_CPU` is set.
+They are for jaxlib 0.10 to 0.12, the releases that were measured. Those that would harm another
+device act only while `ONE_CPU` is set.
 """
 
 import functools
@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxgeom.backends import jaxlib_0_10
 from jaxgeom.backends.indexing import pick, put, scatter
 from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.loops import when
@@ -24,10 +23,10 @@ from jaxgeom.shapes import Tree
 # Set while the work on one whole problem at a time is traced for a CPU.
 ONE_CPU = jax.make_user_context(False)
 
-# One native function cannot hold scatters, sorts, LAPACK calls, matrix-matrix products, or the
-# floating-point reductions of KERNEL_LENGTH or more elements that XLA hands to a library.
-KERNEL_LENGTH = 4096
-KERNEL_ELEMENTS = 2**18
+# XLA hands a floating-point reduction of this many elements to a library.
+LONG_VECTOR = 4096
+# A matrix of this many elements stays in the processor's cache.
+CACHED_ELEMENTS = 2**18
 # Long reductions first combine this many slabs, elementwise, which XLA vectorises and fuses.
 FOLD = 8
 
@@ -48,11 +47,6 @@ Arrays = TypeVar("Arrays")
 Terms = Callable[[slice], Array]
 
 
-def fits_kernel(rows: int, columns: int) -> bool:
-    """Whether work on a matrix of this shape may go through `one_kernel`."""
-    return max(rows, columns + 1) < KERNEL_LENGTH and rows * columns <= KERNEL_ELEMENTS
-
-
 @functools.cache
 def _at_level_one(solve: Callable[..., Tree]) -> Callable[..., Tree]:
     return jax.jit(solve, static_argnums=2, compiler_options={_LEVEL: 1})
@@ -66,13 +60,6 @@ def with_low_optimisation(solve: Callable[..., Tree], problems: int) -> Callable
     """
     keep = problems >= _LARGE_BATCH or _LEVEL in os.environ.get("XLA_FLAGS", "")
     return solve if keep else _at_level_one(solve)
-
-
-def one_kernel(function: Callable[..., Tree], *args: Tree, fits: bool = True) -> Tree:
-    """`function(*args)`, compiled to a single native function on a CPU if it `fits` one."""
-    if fits and ONE_CPU.value and jaxlib_0_10.IN_USE:
-        return jaxlib_0_10.call_as_one_function(function, *args)
-    return function(*args)
 
 
 def is_short(vector: Array) -> bool:
@@ -109,7 +96,7 @@ def _folded(
 
     So a large matrix is never stored, which is several times faster than XLA's own reduction.
     """
-    if count * dim <= KERNEL_ELEMENTS:
+    if count * dim <= CACHED_ELEMENTS:
         return [terms(slice(None))]
     width = _GROUP * -(-dim // (_GROUP * FOLD)) if dim >= 2 * _GROUP else max(dim // FOLD, 1)
     whole = dim - dim % width
@@ -140,7 +127,7 @@ def max_over_columns(terms: Terms, count: int, dim: int) -> Array:
 
 def countdown(length: int, dtype: DTypeLike) -> Array:
     """From `length - 1` to 0. XLA:CPU loads a table faster than it builds vectors of an iota."""
-    if not ONE_CPU.value or length >= KERNEL_LENGTH:
+    if not ONE_CPU.value or length >= LONG_VECTOR:
         return length - 1 - lax.iota(dtype, length)
     return jnp.asarray(np.arange(length)[::-1], dtype)
 
@@ -148,7 +135,7 @@ def countdown(length: int, dtype: DTypeLike) -> Array:
 def largest(keys: Array) -> Array:
     """The maximum of a vector of integers.
 
-    Inside one kernel XLA vectorises a maximum over rows, but not one along a vector.
+    Inside a loop XLA vectorises a maximum over rows, but not one along a vector.
     """
     if not ONE_CPU.value:
         return keys.max()
@@ -176,8 +163,8 @@ def pick_before_update(matrix: Array, index: Array) -> Array:
 
 
 def spread(ids: Array | None, values: Array, length: int) -> Array:
-    """`scatter` in a form that `one_kernel` accepts."""
-    if ids is None or length >= KERNEL_LENGTH or not ONE_CPU.value:
+    """`scatter` as a loop, which XLA can compile into the loop around it."""
+    if ids is None or length >= LONG_VECTOR or not ONE_CPU.value:
         return scatter(ids, values, length)
     ids, dense = jnp.maximum(ids, 0), jnp.zeros(length, values.dtype)
 

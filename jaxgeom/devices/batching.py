@@ -9,9 +9,9 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxgeom.backends.lockstep import in_lockstep
-from jaxgeom.backends.xla_cpu import ONE_CPU
+from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS, ONE_CPU
 from jaxgeom.devices.lowering import for_the_hardware
-from jaxgeom.devices.schedule import Earlier, batch_length, is_shared, map_problems
+from jaxgeom.devices.schedule import is_shared, map_problems
 from jaxgeom.linalg.matrices import Sparse
 from jaxgeom.shapes import Ranks, Shared, Tree
 
@@ -50,13 +50,7 @@ def leaf_ranks(args: Tree, ranks: Ranks) -> list[int]:
 
 
 def solve_each(
-    solve: Callable[[Tree], Tree],
-    args: Tree,
-    ranks: Ranks,
-    *,
-    kernel: bool = False,
-    partitioned: bool = False,
-    earlier: Earlier | None = None,
+    solve: Callable[[Tree], Tree], args: Tree, ranks: Ranks, *, partitioned: bool = False
 ) -> Tree:
     """Applies `solve` to each problem of a batch. Not differentiable.
 
@@ -66,42 +60,35 @@ def solve_each(
       solve: a function of one problem, which closes over no traced value.
       args: a tree of arrays, whose leading axes broadcast.
       ranks: a prefix of that tree: how many trailing axes belong to one problem.
-      kernel: whether `solve` keeps to what `xla_cpu.one_kernel` accepts.
       partitioned: whether the rows of a problem are split over devices, instead of the batch.
-      earlier: results with the whole batch's axes. Only those that do not stand are replaced,
-        and `solve` gets the pair of a problem's arguments and its results.
     """
 
-    def scheduled(pair: tuple[Tree, Earlier | None]) -> Tree:
-        args, earlier = pair
-        if earlier is not None:
-            count = batch_length(pair)
-            earlier = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), earlier)
+    def scheduled(args: Tree) -> Tree:
         with ONE_CPU(not (partitioned or in_lockstep())):
-            return map_problems(solve, args, earlier, kernel)
+            return map_problems(solve, args)
 
-    def run(pair: tuple[Tree, Earlier | None], count: int) -> Tree:
+    def run(args: Tree, count: int) -> Tree:
         if count == 0:
-            given = pair[0] if pair[1] is None else (pair[0], pair[1].results)
-            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), given)
+            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), args)
             shapes = jax.eval_shape(solve, one)
             return jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), shapes)
 
         @custom_vmap
-        def mapped(pair: Tree) -> Tree:
+        def mapped(args: Tree) -> Tree:
             # One large problem stays where the caller put its rows.
-            return for_the_hardware(scheduled, pair, not partitioned and (kernel or count != 1))
+            stays = count == 1 and any(x.size > CACHED_ELEMENTS for x in jax.tree.leaves(args))
+            return for_the_hardware(scheduled, args, shard_batch=not (partitioned or stays))
 
         @mapped.def_vmap
         def merge(size: int, _: Tree, wider: Tree) -> tuple[Tree, Tree]:
             result = over_batch(run, wider, core_ranks)
             return result, jax.tree.map(lambda _: True, result)
 
-        core_ranks = jax.tree.map(lambda leaf: leaf.ndim - 1, pair)
-        return mapped(pair)
+        core_ranks = jax.tree.map(lambda leaf: leaf.ndim - 1, args)
+        return mapped(args)
 
     solve = jax.jit(solve)
-    return over_batch(run, (args, earlier), (ranks, earlier and earlier.ranks()))
+    return over_batch(run, args, ranks)
 
 
 def alone(solve: Callable[..., Tree], *args: Tree) -> Tree:

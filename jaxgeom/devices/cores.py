@@ -19,7 +19,7 @@ from jaxgeom.inputs.padding import aligned_zeros
 from jaxgeom.shapes import Ranks, Tree
 
 # A thread is worth starting for this many input elements.
-_SHARE_ELEMENTS = 2**16
+_THREAD_ELEMENTS = 2**16
 
 
 def _cores() -> int:
@@ -31,18 +31,18 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_cores(), thread_name_prefix="jaxgeom")
 
 
-def share_count(batch: tuple[int, ...], elements: int) -> int:
+def thread_count(batch: tuple[int, ...], elements: int) -> int:
     """How many threads a batch of problems with `elements` numbers each can keep busy."""
-    worth = min(max(batch, default=1), math.prod(batch) * elements // _SHARE_ELEMENTS)
+    worth = min(max(batch, default=1), math.prod(batch) * elements // _THREAD_ELEMENTS)
     return min(worth, _cores()) if worth > 1 else 1
 
 
-def in_shares(
-    solve: Callable[[Tree], Tree], args: Tree, ranks: Ranks, batch: tuple[int, ...], shares: int
+def on_threads(
+    solve: Callable[[Tree], Tree], args: Tree, ranks: Ranks, batch: tuple[int, ...], threads: int
 ) -> Tree:
-    """`solve(args)` as NumPy arrays, with the longest batch axis cut into equal shares."""
+    """`solve(args)` as NumPy arrays, with the longest batch axis cut into equal slices."""
     axis = int(np.argmax(batch))
-    size = -(-batch[axis] // shares)
+    size = -(-batch[axis] // threads)
     leaves, tree = jax.tree.flatten(args)
     ranks = leaf_ranks(args, ranks)
     launching, results = threading.Lock(), list[Tree]()
@@ -54,7 +54,7 @@ def in_shares(
         return np.asarray(leaf)[(slice(None),) * own + (part,)]
 
     def work(first: int) -> None:
-        # The last share reaches back, so that one program serves all.
+        # The last slice reaches back, so that one program serves all.
         first = min(first, batch[axis] - size)
         part = slice(first, first + size)
         with jax.transfer_guard("allow"):

@@ -1,7 +1,6 @@
 """The public functions of the two ellipsoids."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgeom import calls
-from jaxgeom.backends.xla_cpu import KERNEL_LENGTH
 from jaxgeom.devices.batching import alone
-from jaxgeom.devices.schedule import Earlier
-from jaxgeom.ellipsoids import derivatives, enclosing, inscribed, rounds
-from jaxgeom.ellipsoids.newton import is_small, rank_of
+from jaxgeom.ellipsoids import derivatives, enclosing, inscribed, working_sets
+from jaxgeom.ellipsoids.newton import rank_of
 from jaxgeom.inputs import arguments, integers
 from jaxgeom.inputs.kinds import ArrayLike, MatrixLike, Scalar
 from jaxgeom.inputs.methods import check_memory
-from jaxgeom.inputs.options import GivenOptions, Settings, check_flag, checked, with_defaults
+from jaxgeom.inputs.options import GivenOptions, Settings, check_flag, checked
 from jaxgeom.inscribed import arguments as polyhedra
 from jaxgeom.inscribed import flat
 from jaxgeom.inscribed.host import solve as host
@@ -33,101 +30,55 @@ def _defaults(shape: tuple[int, ...], dtype: Any) -> tuple[float, int]:
     return 1e-7 if dtype == np.float64 else 1e-3, 1000
 
 
-def _fits_kernel(count: int, dim: int) -> bool:
-    return is_small(dim) and count * dim < KERNEL_LENGTH
-
-
 ENCLOSING: Problem = Problem(
     normalise=enclosing.hull_of,
-    quick=enclosing.attempt,
-    has_quick_stage=enclosing.has_quick_stage,
-    solvers={"exact": enclosing.solve},  # type: ignore[dict-item]
-    certify=enclosing.certify,  # type: ignore[arg-type]
+    exact=enclosing.solve,
     value_tangents=derivatives.enclosing_radius,
     solution_tangents=derivatives.enclosing_shape,
-    fits_kernel=lambda data: _fits_kernel(data.points.shape[-2], data.points.shape[-1] + 1),
     defaults=_defaults,
 )
 INSCRIBED: Problem = Problem(
     normalise=BALL.normalise,
-    quick=inscribed.attempt,
-    solvers={"exact": inscribed.solve_carefully},  # type: ignore[dict-item]
-    certify=inscribed.certify,  # type: ignore[arg-type]
+    exact=inscribed.solve,
     value_tangents=derivatives.inscribed_radius,
     solution_tangents=derivatives.inscribed_shape,
-    has_quick_stage=BALL.has_quick_stage,
-    fits_kernel=lambda data: BALL.fits_kernel(data) and _fits_kernel(*data.A.shape[-2:]),
     defaults=_defaults,
     share=BALL.share,
 )
-_ATTEMPTS = {kind: jax.jit(kind.attempt, static_argnums=2) for kind in (ENCLOSING, INSCRIBED)}
-
-
-def _attempt(problem: Problem, call: calls.Call) -> Callable[..., Earlier] | None:
-    return _ATTEMPTS[problem] if problem.has_quick_stage(call.data) else None
-
-
-def _check_whole(settings: Settings) -> None:
-    if settings.partitioned:
-        raise ValueError("an ellipsoid needs all rows at once; use split='batch'")
 
 
 def _check_size(matrix: Any, centred: bool) -> None:
     count, dim = matrix.shape[-2], matrix.shape[-1] + centred
-    width = rounds.width_of(count, dim, centred) or count
+    width = working_sets.width_of(count, dim, centred) or count
     elements = 4 * width * min(width, 2 * rank_of(dim)) + 12 * dim * dim
     check_memory("an ellipsoid", elements, matrix, "reduce the dimension first")
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _enclose(
-    points: enclosing.Points,
-    options: GivenOptions,
-    settings: Settings,
-    tried: Earlier | None = None,
-) -> Ellipsoid:
-    _check_whole(settings)
-    return ENCLOSING.solve(points, options, settings, tried)[0]
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _inscribe(
-    polyhedron: Polyhedron, options: GivenOptions, settings: Settings, tried: Earlier | None = None
-) -> Ellipsoid:
-    _check_whole(settings)
-    if not settings.relative:
-        return INSCRIBED.solve(polyhedron, options, settings, tried)[0]
-    hull = flat.hulls(polyhedron)
+def _within_hull(polyhedron: Polyhedron, options: GivenOptions, _: Settings) -> Ellipsoid:
+    hull = flat.relative(polyhedron, GivenOptions()).hull
     found = INSCRIBED.solve(flat.restricted(polyhedron, hull.tight), options, _EXACT)[0]
     return flat.if_proved(found, hull)
 
 
-def _is_solid(e: Ellipsoid) -> bool:
-    """By its shortest axis, since the radius is only their mean."""
+def _are_solid(e: Ellipsoid) -> bool:
+    """By their shortest axes, since a radius is only their mean."""
     e = jax.device_get(e)
     last = np.maximum(np.asarray(e.dimension) - 1, 0)[..., None]
-    return flat.is_solid(e.center, np.take_along_axis(np.asarray(e.axes), last, -1)[..., 0])
+    shortest = np.take_along_axis(np.asarray(e.axes), last, -1)[..., 0]
+    return bool(np.all(e.ok)) and flat.are_solid(e.center, shortest)
 
 
-def _in_jax(call: calls.Call, relative: bool) -> Ellipsoid:
-    call = polyhedra.made_dense(call)
-    _check_size(call.data.A, centred=False)
-    attempt = _attempt(INSCRIBED, call)
-    settings = Settings("exact", relative)
-    return call.result(_inscribe, settings, attempt, lambda e: not relative or _is_solid(e))
+@jax.jit
+def _on_faces(faces: Faces, given: GivenOptions, ball: Ball | None) -> tuple[Ellipsoid, Any]:
+    """A first try from a known ball, or else the whole method."""
 
-
-@functools.partial(jax.jit, static_argnums=2)
-def _within(faces: Faces, given: GivenOptions, carefully: bool, ball: Ball) -> Earlier:
-    """One stage on faces that the host has found, with their ball."""
-
-    def one(faces: Faces, given: GivenOptions, ball: Ball) -> Earlier:
-        shape, dtype = faces.normals.shape, faces.offsets.dtype
-        options = with_defaults(given, "exact", shape, dtype, _defaults(shape, dtype))
-        if not carefully:
-            return inscribed.attempt_from(faces, ball, jnp.bool_(True), options)
-        result = inscribed.certify(faces, inscribed.solve_carefully(faces, options), options)
-        return Earlier(result.ok, (result,))
+    def one(faces: Faces, given: GivenOptions, ball: Ball | None) -> tuple[Ellipsoid, Any]:
+        options = INSCRIBED.options(given, "exact", faces.normals)
+        if ball is None:
+            return inscribed.solve(faces, options)
+        cap = inscribed.first_steps(faces, options)
+        return inscribed.from_ball(faces, ball, jnp.bool_(False), cap, options)
 
     return alone(one, faces, given, ball)
 
@@ -135,10 +86,9 @@ def _within(faces: Faces, given: GivenOptions, carefully: bool, ball: Ball) -> E
 def _on_the_host(call: calls.Call, found: host.Reduced) -> Ellipsoid:
     faces = found.faces()
     _check_size(faces.normals, centred=False)
-    for carefully in False, True:
-        stands, (result, *_) = call.on_the_host(_within, faces, call.options, carefully, found.ball)
-        if stands:
-            break
+    result, final = call.on_the_host(_on_faces, faces, call.options, found.ball)
+    if not final:
+        result, _ = call.on_the_host(_on_faces, faces, call.options, None)
     return found.if_proved(result)
 
 
@@ -175,7 +125,7 @@ def min_enclosing_ellipsoid(
         integers.check_points, "points", points, rows, mask, call.data[0].dtype
     )
     _check_size(call.data.points, centred=True)
-    return call.result(_enclose, _EXACT, _attempt(ENCLOSING, call))
+    return call.result(ENCLOSING.program, _EXACT)
 
 
 def max_inscribed_ellipsoid(
@@ -207,12 +157,15 @@ def max_inscribed_ellipsoid(
     relative = check_flag("relative", relative)
     given = polyhedra.Given(A, b, mask, A_eq, b_eq, lower, upper)
     call = polyhedra.prepare(given, GivenOptions(rtol, max_steps))
-    if not host.applies(call, relative):
-        return _in_jax(call, relative)
-    # The options are the ellipsoid's, so the ball that it starts from gets its own defaults.
-    return host.each(
-        call.with_options(GivenOptions()),
-        relative,
-        functools.partial(_on_the_host, call),
-        lambda single: _in_jax(single.with_options(call.options), relative),
-    )
+    if host.applies(call, relative):
+        # The options are the ellipsoid's, so the ball that it starts from gets its own defaults.
+        problems = host.reduced(call.with_options(GivenOptions()), relative)
+        return host.stacked(call, [_on_the_host(call, found) for found in problems])
+    call = polyhedra.made_dense(call)
+    _check_size(call.data.A, centred=False)
+    if not relative or call.is_directly_on_cpu:
+        # The search for the hull takes long to compile, and most polyhedra need none.
+        plain = call.result(INSCRIBED.program, _EXACT)
+        if not relative or _are_solid(plain):
+            return plain
+    return call.result(_within_hull, Settings("exact", relative))

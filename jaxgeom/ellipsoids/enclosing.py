@@ -10,8 +10,7 @@ from jaxgeom import verdict
 from jaxgeom.backends.indexing import pick, put, take
 from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.xla_cpu import spread, stored
-from jaxgeom.devices.schedule import Earlier
-from jaxgeom.ellipsoids import rounds, shape
+from jaxgeom.ellipsoids import shape, working_sets
 from jaxgeom.ellipsoids.interior_point import reaches
 from jaxgeom.ellipsoids.newton import is_small
 from jaxgeom.inputs.options import Options
@@ -102,7 +101,7 @@ def hull_of(data: Points) -> Hull:
     return Hull(points, mask, origin, edges, coordinates, corners, basis, ~mask.any(), invalid)
 
 
-def solve(hull: Hull, options: Options, carefully: bool = True) -> rounds.Solution:
+def _propose(hull: Hull, options: Options) -> working_sets.Solution:
     """With a last coordinate of 1, the ellipsoid is a slice of a centred one. The `frame` that is
     returned holds its axes in the hull's basis."""
     small, ones = is_small(len(hull.origin) + 1), jnp.ones_like(hull.coordinates[:1])
@@ -110,8 +109,8 @@ def solve(hull: Hull, options: Options, carefully: bool = True) -> rounds.Soluti
         jnp.concatenate([hull.coordinates, ones]),
         jnp.where(hull.mask, ones[0], np.inf),
     )
-    found = rounds.solve(
-        lifted, slacks, jnp.append(hull.unused, False), options, carefully, hull.corners
+    found = working_sets.solve(
+        lifted, slacks, jnp.append(hull.unused, False), options, hull.corners
     )
 
     # The multipliers are the weights over the squared reaches, and give the mean and covariance.
@@ -129,7 +128,7 @@ def solve(hull: Hull, options: Options, carefully: bool = True) -> rounds.Soluti
     )
 
 
-def certify(hull: Hull, solution: rounds.Solution, options: Options) -> Ellipsoid:
+def certify(hull: Hull, solution: working_sets.Solution, options: Options) -> Ellipsoid:
     """The bound is the root of the covariance's determinant, taken in the ellipsoid's frame."""
     center, unused, basis, ids = solution.center, hull.unused, hull.basis, solution.rows
     small, dimension = is_small(len(center)), (~unused).sum(dtype=jnp.int32)
@@ -171,11 +170,5 @@ def certify(hull: Hull, solution: rounds.Solution, options: Options) -> Ellipsoi
     return Ellipsoid(center, matrix, radius, weights, bound, dimension, status, solution.steps)
 
 
-def has_quick_stage(data: Points) -> bool:
-    count, dim = data.points.shape[-2], data.points.shape[-1] + 1
-    return bool(rounds.width_of(count, dim, True)) and rounds.can_take_all(count, dim)
-
-
-def attempt(hull: Hull, options: Options) -> Earlier:
-    result = certify(hull, solve(hull, options, carefully=False), options)
-    return Earlier(result.status != int(Status.INACCURATE), (result, None))
+def solve(hull: Hull, options: Options) -> tuple[Ellipsoid, None]:
+    return certify(hull, _propose(hull, options), options), None

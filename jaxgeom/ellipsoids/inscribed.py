@@ -1,7 +1,7 @@
-"""The inscribed ellipsoid: its start from the largest ball, its two stages and its certificate.
+"""The inscribed ellipsoid: its start from the largest ball, its rounds and its certificate.
 
 The ball gives a point inside, and settles the empty, flat and wholly unbounded cases. A bound on
-the ellipsoid proves that the polyhedron is bounded. Only where none is found, the careful stage
+the ellipsoid proves that the polyhedron is bounded. Only where none is found, a second round
 looks for a ray or a line within it.
 """
 
@@ -10,19 +10,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxgeom import verdict
 from jaxgeom.backends.indexing import take
+from jaxgeom.backends.lockstep import only_if
+from jaxgeom.backends.loops import choose, when
 from jaxgeom.backends.xla_cpu import spread, stored
-from jaxgeom.devices.schedule import Earlier
-from jaxgeom.ellipsoids import rounds, shape
+from jaxgeom.ellipsoids import shape, working_sets
 from jaxgeom.ellipsoids.interior_point import reaches, whitened
 from jaxgeom.ellipsoids.newton import is_small
 from jaxgeom.exact.basis import eliminate
 from jaxgeom.inputs.options import GivenOptions, Options, with_defaults
-from jaxgeom.inscribed import careful, quick
 from jaxgeom.inscribed import certify as balls
+from jaxgeom.inscribed import exact
 from jaxgeom.inscribed.equalities import Rounding, coordinates, embed, holds_at
 from jaxgeom.inscribed.normalise import Faces, magnitudes_of, rows_of, slacks
 from jaxgeom.linalg import small as la
@@ -31,17 +32,17 @@ from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.matrices import dense_only
 from jaxgeom.linalg.weights import on_simplex
 from jaxgeom.result import Ball, Ellipsoid, Status
+from jaxgeom.rounds import Round, in_rounds
 from jaxgeom.verdict import FLOOR
 
-# An ordinary problem needs 10 to 20 steps, and an unbounded one would go on to any cap.
-_QUICK_STEPS = 48
+# An ordinary problem needs 7 to 20 steps, and an unbounded one would go on to any cap.
+_FIRST_STEPS = 48
 
 
 class Solution(NamedTuple):
-    ellipsoid: rounds.Solution  # in the faces' coordinates
+    ellipsoid: working_sets.Solution  # in the faces' coordinates
     ball: Ball
     unbounded: Array  # the polyhedron is proved to hold a ray or a line
-    ids: None = None  # as in `rounds.Solution`
 
 
 def _unused(faces: Faces) -> Array:
@@ -50,88 +51,102 @@ def _unused(faces: Faces) -> Array:
     return max_abs(faces.subspace.basis, 0) == 0
 
 
-def _ball_options(faces: Faces) -> Options:
-    return with_defaults(GivenOptions(), "exact", faces.normals.shape, faces.offsets.dtype)
-
-
-def _from_ball(
-    faces: Faces, ball: Ball, unbounded: Array, options: Options, carefully: bool
-) -> Solution:
-    start = coordinates(faces.subspace, ball.center)
-    solid = (ball.radius > 0) & (ball.radius < np.inf) & ~unbounded
-    options = options._replace(max_steps=jnp.where(solid, options.max_steps, 0))
-    rows = stored(dense_only(faces.normals).T)
-    found = rounds.solve(rows, slacks(faces, start), _unused(faces), options, carefully)
-    return Solution(found._replace(center=start + found.center), ball, unbounded)
+def _with_a_spare_row(faces: Faces) -> Faces:
+    """The faces in the shape of their `_rays`, so that one copy of the solver serves both."""
+    normals, rounding, false = jax.tree.map(
+        lambda part: jnp.pad(part, [(0, 1)] + [(0, 0)] * (part.ndim - 1)),
+        (faces.normals, faces.rounding, faces.false_rows),
+    )
+    offsets = jnp.pad(faces.offsets, (0, 1), constant_values=np.inf)
+    return faces._replace(normals=normals, offsets=offsets, rounding=rounding, false_rows=false)
 
 
 def _rays(faces: Faces) -> Faces:
-    """The directions that approach no face, and recede from some by a total of 1."""
-    rows = rows_of(faces)
-    total, sizes = rows.normals.sum(0), rows.rounding.magnitudes.sum(0)
+    """The directions that approach no face, and recede from some by a total of 1.
+
+    That is the last row, which is spare in `faces`.
+    """
+    rows, last = rows_of(faces), np.arange(len(faces.offsets)) == len(faces.offsets) - 1
+    total, sizes = (
+        vecmat(jnp.ones_like(rows.offsets), m) for m in (rows.normals, rows.rounding[0])
+    )
     # What is left of normals that cancel is no direction.
     total = jnp.where(jnp.abs(total) > FLOOR * eps(total) * sizes, total, 0)
     scale = quotient(1, jnp.sqrt(dot(total, total)))
-    normals = jnp.concatenate([rows.normals, (total * scale)[None]])
-    offsets = jnp.append(jnp.where(faces.live, 0, faces.offsets), -jnp.ones_like(scale))
-    rounding = faces.rounding and Rounding(
-        jnp.concatenate([rows.rounding.magnitudes, jnp.abs(normals[-1:])]),
-        jnp.where(offsets == -1, -offsets, 0),
+    normals = jnp.where(last[:, None], (total * scale)[None], rows.normals)
+    offsets = jnp.where(last, -1, jnp.where(faces.live, 0, faces.offsets))
+    rays = faces._replace(normals=normals, offsets=offsets, trivially_empty=scale == 0)
+    if (space := faces.subspace) is None:
+        return rays
+    magnitudes = jnp.where(last[:, None], jnp.abs(normals), rows.rounding.magnitudes)
+    space = space._replace(
+        origin=0 * space.origin,
+        constants=jnp.full_like(space.constants, np.inf),
+        equalities=space.equalities._replace(offsets=0 * space.equalities.offsets),
     )
-    return Faces(normals, offsets, rounding, None, offsets < -np.inf, scale == 0, faces.invalid)
-
-
-def _with_a_spare_row(faces: Faces) -> Faces:
-    """The faces in the shape of their `_rays`, so that one copy of the solver serves both."""
-    normals, rounding = jax.tree.map(
-        lambda part: jnp.pad(part, [(0, 1)] + [(0, 0)] * (part.ndim - 1)),
-        (faces.normals, faces.rounding),
+    return rays._replace(
+        rounding=Rounding(magnitudes, jnp.asarray(last, scale.dtype)), subspace=space
     )
-    offsets, false = jnp.append(faces.offsets, np.inf), jnp.append(faces.false_rows, False)
-    return Faces(normals, offsets, rounding, None, false, faces.trivially_empty, faces.invalid)
 
 
-def solve_carefully(faces: Faces, options: Options) -> Solution:
-    inner, rays, count = _ball_options(faces), _rays(faces), len(faces.offsets)
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), _with_a_spare_row(faces), rays)
-    found = lax.map(lambda faces: careful.solve(faces, inner), both)
-    deepest, ray = (jax.tree.map(lambda pair, i=i: pair[i], found) for i in (0, 1))
-    assert deepest.ids is not None
-    ball = balls.certify(
-        faces, deepest._replace(ids=jnp.where(deepest.ids < count, deepest.ids, -1)), inner
-    )
-    status = balls.certify(rays, ray, inner).status
-    receding = (status == int(Status.OPTIMAL)) | (status == int(Status.UNBOUNDED))
-
-    # A line remains if the normals do not span the space.
+def _holds_a_line(faces: Faces) -> Array:
+    """Whether the normals fail to span the space."""
     magnitudes = dense_only(magnitudes_of(faces))
-    units = jnp.where(max_abs(magnitudes, 0) > 0, quotient(1, max_abs(magnitudes, 0)), 1)
-    rank = (eliminate(dense_only(faces.normals), magnitudes, units).ids >= 0).sum()
-    return _from_ball(
-        faces, ball, receding | (rank < (~_unused(faces)).sum()), options, carefully=True
+    sizes = max_abs(magnitudes, 0)
+    basis = eliminate(
+        dense_only(faces.normals), magnitudes, jnp.where(sizes > 0, quotient(1, sizes), 1)
     )
+    return (basis.ids >= 0).sum() < (~_unused(faces)).sum()
 
 
-def attempt(faces: Faces, options: Options) -> Earlier:
-    stands, (ball, _) = quick.attempt(faces, _ball_options(faces))
-    return attempt_from(faces, ball, stands, options)
+def first_steps(faces: Faces, options: Options) -> Array:
+    """The cap on a first try, which does not know yet whether the polyhedron is bounded."""
+    count, dim = faces.normals.shape
+    by_parts = working_sets.width_of(count, dim, centred=False)
+    return jnp.minimum(options.max_steps, _FIRST_STEPS * (4 if by_parts else 1))
 
 
-def attempt_from(faces: Faces, ball: Ball, stands: Array, options: Options) -> Earlier:
-    """The quick stage after the ball, which `stands` if it is proved."""
-    cap = _QUICK_STEPS * (
-        4 if rounds.width_of(len(faces.offsets), faces.normals.shape[1], False) else 1
+def from_ball(
+    faces: Faces, ball: Ball, unbounded: Array, cap: Array, options: Options
+) -> tuple[Ellipsoid, Array]:
+    """The certified ellipsoid within `cap` steps, and whether a search for rays cannot help."""
+    start, solid = (
+        coordinates(faces.subspace, ball.center),
+        (ball.radius > 0) & (ball.radius < np.inf),
     )
-    hasty = options._replace(max_steps=jnp.minimum(options.max_steps, cap))
-    solution = _from_ball(faces, ball, jnp.bool_(False), hasty, carefully=False)
+    found = working_sets.solve(
+        stored(dense_only(faces.normals).T),
+        slacks(faces, start),
+        _unused(faces),
+        options._replace(max_steps=jnp.where(solid & ~unbounded, cap, 0)),
+    )
+    solution = Solution(found._replace(center=start + found.center), ball, unbounded)
     result = certify(faces, solution, options)
-    solid = (ball.radius > 0) & (ball.radius < np.inf)
-    return Earlier(jnp.where(solid, result.ok, stands), (result, None))
+    return result, result.ok | ~solid
+
+
+def solve(faces: Faces, options: Options) -> tuple[Ellipsoid, None]:
+    padded, count = _with_a_spare_row(faces), len(faces.offsets)
+    inner = with_defaults(GivenOptions(), "exact", faces.normals.shape, faces.offsets.dtype)
+
+    def one_round(ball: Ball, number: Array, idle: Array) -> Round:
+        second = number > 0
+        part = only_if(second, _rays, padded)
+        found = balls.ball_of(part, *exact.search(part, inner, idle), inner)
+        ball = choose(second, ball, found._replace(weights=found.weights[:count]))
+        unbounded = second & (found.ok | (found.status == int(Status.UNBOUNDED)))
+        unbounded = when(second & ~unbounded, lambda _: _holds_a_line(faces), unbounded)
+        cap = jnp.where(idle, 0, jnp.where(second, options.max_steps, first_steps(faces, options)))
+        return Round(*from_ball(faces, ball, unbounded, cap, options), ball)
+
+    center, weights = jnp.zeros_like(dense_only(faces.normals)[0]), jnp.zeros_like(faces.offsets)
+    nothing = Ball(center, center[0], weights, center[0], jnp.int32(0), jnp.int32(0))
+    return in_rounds(one_round, nothing, 2).answer, None
 
 
 def _bound(normals: Array, room: Array, weights: Array, unused: Array) -> tuple[Array, ...]:
-    """How many times this ellipsoid's radius no other can have, from rows in its frame. Also the
-    weights after they have been balanced, and what imbalance is left.
+    """An upper bound on (optimal radius / this ellipsoid's radius), from rows in the coordinates
+    in which this ellipsoid is the unit ball. Also the balanced weights, and their residual.
 
     Any ellipsoid inside has `sum w |E n| <= sum w room`, and the mean of its semi-axes under
     `sum w n n^T` is at most the left side.
@@ -148,7 +163,7 @@ def _bound(normals: Array, room: Array, weights: Array, unused: Array) -> tuple[
 
 
 def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
-    (found, ball, unbounded, _), unused, ids = solution, _unused(faces), solution.ellipsoid.rows
+    (found, ball, unbounded), unused, ids = solution, _unused(faces), solution.ellipsoid.rows
     small, dimension = is_small(len(unused)), (~unused).sum(dtype=jnp.int32)
     basis = None if faces.subspace is None else faces.subspace.basis
     center, matrix = (

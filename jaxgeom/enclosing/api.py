@@ -8,11 +8,9 @@ from jax import Array
 
 from jaxgeom import calls
 from jaxgeom.devices.batching import vectorize
-from jaxgeom.devices.schedule import Earlier
-from jaxgeom.enclosing import accelerated, careful, derivatives, quick, saddle, smoothed
+from jaxgeom.enclosing import accelerated, derivatives, exact, saddle, smoothed
 from jaxgeom.enclosing.certify import certify
 from jaxgeom.enclosing.normalise import Cloud, frame_of
-from jaxgeom.exact.working_set import solves_in_one_kernel
 from jaxgeom.inputs import arguments, integers, methods
 from jaxgeom.inputs.kinds import ArrayLike, MatrixLike, Scalar
 from jaxgeom.inputs.options import (
@@ -29,21 +27,18 @@ from jaxgeom.shapes import ranks_of
 
 PROBLEM = Problem(
     normalise=frame_of,
-    quick=quick.attempt,
-    solvers={"exact": careful.solve, "accelerated": accelerated.solve, "saddle": saddle.solve},
+    exact=exact.solve,
+    solvers={"accelerated": accelerated.solve, "saddle": saddle.solve},
     certify=certify,
     value_tangents=derivatives.radius_tangents,
     solution_tangents=derivatives.center_tangents,
-    fits_kernel=lambda cloud: solves_in_one_kernel(cloud.points),
+    splits_rows=True,
 )
-_attempt = jax.jit(PROBLEM.attempt, static_argnums=2)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _solve(
-    cloud: Cloud, options: GivenOptions, settings: Settings, tried: Earlier | None = None
-) -> Ball:
-    ball, _ = PROBLEM.solve(cloud, options, settings, tried)
+def _solve(cloud: Cloud, options: GivenOptions, settings: Settings) -> Ball:
+    ball, _ = PROBLEM.solve(cloud, options, settings)
     if options.smoothing is None:
         return ball
     return PROBLEM.recentre(smoothed.recentre, smoothed.tangents, cloud, options, settings, ball)
@@ -131,7 +126,7 @@ def min_enclosing_ball(
     """
     options = GivenOptions(rtol, max_steps, key, smoothing, None, start_of(start))
     call, settings = _prepare(points, mask, radii, method, options)
-    return call.result(_solve, settings, _attempt if smoothing is None else None)
+    return call.result(_solve, settings)
 
 
 def soft_enclosing_radius(

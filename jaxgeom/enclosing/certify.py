@@ -1,8 +1,10 @@
-"""The certificate of an enclosing ball. Every figure comes from the data, by the functions here."""
+"""The certificate of an enclosing ball. It takes nothing on trust from a solver."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxgeom import verdict
 from jaxgeom.backends.xla_cpu import spread
@@ -16,59 +18,78 @@ from jaxgeom.enclosing.normalise import (
     subset,
 )
 from jaxgeom.inputs.options import Options
-from jaxgeom.linalg.dense import max_abs
+from jaxgeom.linalg.dense import max_abs, norm
 from jaxgeom.linalg.floats import eps
 from jaxgeom.linalg.weights import on_simplex
 from jaxgeom.result import Ball, Status
-from jaxgeom.verdict import Measurement, Solution
+from jaxgeom.rounds import first_rtol
+from jaxgeom.verdict import RowTest, Solution
 
 
-def measure(frame: Frame, center: Array) -> tuple[Measurement, Array]:
-    """One pass over the cloud. Also returns the squared distances, in the frame's units."""
-    cloud = frame.cloud
-    squares = squared_distances(cloud, center, frame.scale, verdict.FLOOR * eps(center))
-    if cloud.radii is None:
-        return Measurement(center, jnp.sqrt(max_abs(squares))), squares
-    return Measurement(
-        center, max_abs(jnp.sqrt(squares) + local_radii(cloud, frame.scale))
-    ), squares
+class Proof(NamedTuple):
+    """What a solution shows, in the caller's coordinates."""
+
+    center: Array  # (d,)
+    radius: Array
+    ids: Array | None  # the solution's
+    weights: Array  # on the simplex, for those rows
+    bound: Array
+    floor: Array
+
+    def closed(self, rtol: Array | float) -> Array:
+        return verdict.closed(self.radius, self.bound, rtol, self.floor)
 
 
-def _radius(frame: Frame, center: Array, known: Measurement | None) -> Array:
-    """A solver that has called `measure` on this very centre saves the pass."""
-
-    def afresh() -> Array:
-        return measure(frame, center)[0].radius
-
-    if known is None:
-        return afresh()
-    return lax.cond((known.center == center).all(), lambda: known.radius, afresh)
-
-
-def certify(frame: Frame, solution: Solution, options: Options) -> Ball:
-    cloud = frame.cloud
+def prove(frame: Frame, solution: Solution) -> tuple[Proof, Array]:
+    """Also returns each point's squared distance from the centre, in the frame's units."""
+    cloud, scale = frame.cloud, frame.scale
     center = jnp.where(frame.empty, 0, frame.center(solution.x))
+    squares = squared_distances(cloud, center, scale, verdict.FLOOR * eps(center))
     part = subset(cloud, solution.ids)
+    if cloud.radii is None:
+        radius, radii = jnp.sqrt(max_abs(squares)), None
+    else:
+        radius = max_abs(jnp.sqrt(squares) + local_radii(cloud, scale))
+        radii = local_radii(part, scale)
     weights = on_simplex(solution.weights, kept(part) & ~frame.invalid)
-    radius = _radius(frame, center, solution.measured)
-    radii = None if cloud.radii is None else local_radii(part, frame.scale)
-    bound = dual_radius(local(part, center, frame.scale), radii, weights)
-    radius, bound = radius * frame.scale, bound * frame.scale
+    radius, bound = scale * radius, scale * dual_radius(local(part, center, scale), radii, weights)
     floor = verdict.distance_floor(radius, center)
+    return Proof(center, radius, solution.ids, weights, bound, floor), squares
+
+
+def ball_of(frame: Frame, proof: Proof, steps: Array, options: Options) -> Ball:
     if options.smoothing is not None:
-        bias = jnp.sqrt(2 * options.smoothing * jnp.log(kept(cloud).sum(dtype=radius.dtype)))
-        floor += jnp.hypot(bound, bias) - bound
+        count = kept(frame.cloud).sum(dtype=proof.bound.dtype)
+        bias = (
+            jnp.hypot(proof.bound, jnp.sqrt(2 * options.smoothing * jnp.log(count))) - proof.bound
+        )
+        proof = proof._replace(floor=proof.floor + bias)
     cases = [
         (frame.invalid, Status.INVALID),
         (frame.empty, Status.EMPTY),
-        (verdict.closed(radius, bound, options.rtol, floor), Status.OPTIMAL),
+        (proof.closed(options.rtol), Status.OPTIMAL),
     ]
-    weights = spread(solution.ids, weights, cloud.points.shape[0])
     return Ball(
-        jnp.where(frame.invalid, np.nan, center),
-        jnp.where(frame.invalid, np.nan, radius),
-        weights,
-        jnp.where(frame.invalid, np.nan, jnp.minimum(bound, radius)),
-        verdict.status(cases, solution.steps >= options.max_steps),
-        solution.steps,
+        jnp.where(frame.invalid, np.nan, proof.center),
+        jnp.where(frame.invalid, np.nan, proof.radius),
+        spread(proof.ids, proof.weights, frame.cloud.points.shape[0]),
+        jnp.where(frame.invalid, np.nan, jnp.minimum(proof.bound, proof.radius)),
+        verdict.status(cases, steps >= options.max_steps),
+        steps,
+    )
+
+
+def certify(frame: Frame, solution: Solution, options: Options) -> Ball:
+    return ball_of(frame, prove(frame, solution)[0], solution.steps, options)
+
+
+def judge_rows(points: Array, _: None, ball: Ball, rtol: Array) -> RowTest:
+    """Further points against a ball that was proved without them. It may be one for each point."""
+    distances = norm(points - ball.center)
+    floor = verdict.distance_floor(ball.radius, ball.center)
+    closed = verdict.closed(distances, ball.bound, first_rtol(rtol), floor)
+    holds = closed | (distances <= ball.radius * (1 + 2 * eps(distances)))
+    broken = ~jnp.isfinite(distances)
+    return RowTest(
+        jnp.where(broken, np.nan, distances), jnp.where(broken, np.inf, distances), ~holds
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgeom.backends.indexing import take
-from jaxgeom.backends.xla_cpu import KERNEL_ELEMENTS, sum_over_columns
+from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS, sum_over_columns
 from jaxgeom.exact.working_set import working_set_size
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, max_abs
@@ -134,10 +134,11 @@ def frame_of(cloud: Cloud) -> Frame:
         origin = jnp.zeros(points.shape[1], points.dtype)
     else:
         origin = take(points, first)
-    if isinstance(points, Sparse) or points.size <= KERNEL_ELEMENTS:
+    if isinstance(points, Sparse) or points.size <= CACHED_ELEMENTS:
         remotest, size = None, max_abs(matrices.entries(shifted(cloud, origin)))
     else:
         remotest, size = _survey(cloud, origin)
+        remotest = jnp.where(take(mask, remotest), remotest, first)
     extent = jnp.maximum(extent, size)
     invalid = negative | ~jnp.isfinite(extent)
     return Frame(cloud, first, origin, power_of_two(extent), remotest, ~mask.any(), invalid)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxgeom.backends.indexing import pick, put
 from jaxgeom.backends.loops import choose
-from jaxgeom.linalg.dense import matvec, max_abs, multiply_add
+from jaxgeom.linalg.dense import matvec, max_abs
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.selection import first_true
 
@@ -48,41 +48,23 @@ def solve(basis: Basis, target: Array, magnitudes: Array) -> tuple[Array, Array]
         return target - matvec(basis.rows, x)
 
     def refine(_: Array, x: Array) -> Array:
-        return multiply_add(basis.inverse, residual(x), x)
+        return x + matvec(basis.inverse, residual(x))
 
     x = lax.fori_loop(0, _PASSES, refine, jnp.zeros_like(target))
-    rounding = CANCELLATION * eps(x) * multiply_add(basis.magnitudes, jnp.abs(x), magnitudes)
+    rounding = CANCELLATION * eps(x) * (matvec(basis.magnitudes, jnp.abs(x)) + magnitudes)
     return x, matvec(jnp.abs(basis.inverse), 2 * jnp.abs(residual(x)) + rounding)
 
 
-def _with_zeros(basis: Basis, target: Array, x: Array, traces: Array) -> Array:
-    """`x` with exact zeros in place of `traces`, if the equations allow it."""
-    # Guard "exact zeros": an equation whose terms are all rounding errors looks wholly violated.
-    cleaned = jnp.where(traces, 0, x)
-    sizes = multiply_add(basis.magnitudes, jnp.abs(cleaned), jnp.abs(target))
+def solve_with_zeros(basis: Basis, target: Array) -> Array:
+    """As `solve`, but entries within their error are exactly zero if the equations allow it.
+
+    An equation whose terms are all rounding errors would look wholly violated.
+    """
+    x, error = solve(basis, target, jnp.abs(target))
+    cleaned = jnp.where(jnp.abs(x) <= error, 0, x)
+    sizes = matvec(basis.magnitudes, jnp.abs(cleaned)) + jnp.abs(target)
     holds = jnp.abs(target - matvec(basis.rows, cleaned)) <= CANCELLATION / 2 * eps(x) * sizes
     return jnp.where(holds.all(), cleaned, x)
-
-
-def solve_with_zeros(basis: Basis, target: Array) -> tuple[Array, Array]:
-    """As `solve`, but entries within their error are exactly zero."""
-    x, error = solve(basis, target, jnp.abs(target))
-    return _with_zeros(basis, target, x, jnp.abs(x) <= error), error
-
-
-def solve_near(basis: Basis, target: Array, start: Array) -> Array:
-    """A solution near `start`, which leaves alone the equations that hold within rounding."""
-
-    def refine(_: Array, x: Array) -> Array:
-        residual = target - matvec(basis.rows, x)
-        # Guard "short moves": nearly parallel rows would turn their rounding into a long move.
-        rounding = eps(x) * matvec(jnp.abs(basis.rows), jnp.abs(x))
-        return multiply_add(basis.inverse, jnp.where(jnp.abs(residual) > rounding, residual, 0), x)
-
-    x = lax.fori_loop(0, _PASSES, refine, start)
-    inherited = CANCELLATION * eps(x) * matvec(jnp.abs(basis.inverse), jnp.abs(target))
-    vanished = jnp.abs(x) <= eps(x) ** 0.5 * jnp.abs(start)
-    return _with_zeros(basis, target, x, vanished | ((start == 0) & (jnp.abs(x) <= inherited)))
 
 
 def coefficients(basis: Basis, row: Array, magnitudes: Array) -> Array:
@@ -95,7 +77,7 @@ def _pivoted(matrix: Array, slot: Array, combination: Array) -> Array:
     """One Gauss-Jordan step on the columns of `matrix`."""
     column = pick(matrix.T, slot)[:, None] / pick(combination, slot)
     others = matrix - column * combination[None]
-    # Guard "flush": what is left of an entry that cancels would later be taken for a pivot.
+    # What is left of an entry that cancels would later be taken for a pivot.
     others = jnp.where(jnp.abs(others) > 2 * eps(matrix) * jnp.abs(matrix), others, 0)
     return jnp.where(lax.iota(jnp.int32, len(combination))[None] == slot, column, others)
 
@@ -159,8 +141,6 @@ def intercepts(rows: Array, sizes: Array) -> Array:
 
 def units_of(rows: Array, offsets: Array, known: Array) -> Array:
     """A positive guess at the size of each variable in `rows @ x <= offsets`, at least `known`."""
-    units = jnp.maximum(
-        known, intercepts(rows, multiply_add(jnp.abs(rows), known, jnp.abs(offsets)))
-    )
+    units = jnp.maximum(known, intercepts(rows, matvec(jnp.abs(rows), known) + jnp.abs(offsets)))
     largest = units.max()
     return jnp.where(units > 0, units, jnp.where(largest > 0, largest, 1))

@@ -1,12 +1,15 @@
-"""The quick stage of the enclosing ball: a dual active-set method for the quadratic program
+"""Goldfarb and Idnani's dual active-set method, for the quadratic program
 
-    maximise  level - |x|^2 / 2   subject to   normals @ x + level <= offsets.
+    maximise  t - |x|^2 / 2   subject to   normals @ x + t <= offsets.
 
-The support's rows stay tight, its weights stay on the simplex, and `x = -weights @ normals`. A
-step moves weight to one violated row. It ends with that row tight, and adds it; or with another
-row's weight at zero, and drops that. Either is one update of rank one. It is the method of
-`support.py`, but adds and drops in one flat loop, as an accelerator needs. It has no guards
-against rounding, so it may fail.
+Invariant: the rows of the basis are tight and affinely independent, their multipliers lie on the
+simplex, and `x = -weights @ normals`. So `x` is optimal for those rows alone.
+
+A pivot moves weight to one violated row, and `x` moves normal to the basis's affine hull. It ends
+with that row tight, and adds it; or with another row's weight at zero, and drops that. Either is
+an update of rank one, so one flat loop does both, as an accelerator needs.
+
+Rounding may stall it. The caller certifies the result, and starts again if need be.
 """
 
 from typing import NamedTuple
@@ -18,186 +21,172 @@ from jax import Array, lax
 from jaxgeom.backends.indexing import pick, put
 from jaxgeom.backends.lockstep import iterate, only_if
 from jaxgeom.backends.xla_cpu import stored
-from jaxgeom.exact import hull as hulls
-from jaxgeom.exact.hull import Hull
-from jaxgeom.exact.support import Rows, Support
-from jaxgeom.linalg.dense import Scannable, dot, matvec, max_abs
+from jaxgeom.exact.affine import combine, less_outer, times
+from jaxgeom.linalg.dense import Scannable, dot, max_abs
 from jaxgeom.linalg.floats import eps, tiny
 from jaxgeom.linalg.selection import near_argmax
 
-# A healthy solve needs a few steps per slot, and one that needs many more is cycling.
-_TURNS_PER_SLOT = 8
+# A healthy solve needs a few pivots per slot, and one that needs many more is cycling.
+_PIVOTS_PER_SLOT = 24
 
 
-class Candidates(NamedTuple):
-    """`Rows`, stored to be scanned once for each step."""
+class Rows(NamedTuple):
+    """Constraints, stored to be scanned once for each pivot."""
 
     normals: Scannable  # (n, d)
-    offsets: Array  # (n,)
-    ids: Array  # (n,)
+    offsets: Array  # (n,): +inf for a row to ignore
+    ids: Array  # (n,): the rows' numbers
     known: Array | None  # (n,): the rows of a warm start, which enter first and count as no step
 
     @staticmethod
-    def of(rows: Rows, known: Array | None) -> "Candidates":
-        return Candidates(Scannable.of(rows.normals), stored(rows.offsets), rows.ids, known)
+    def of(normals: Array, offsets: Array, ids: Array, known: Array | None = None) -> "Rows":
+        return Rows(Scannable.of(normals), stored(offsets), ids, known)
 
     def slack(self, x: Array) -> Array:
         return self.offsets - self.normals.times(x)
 
 
+class Basis(NamedTuple):
+    """Tight rows in slots, and the optimum under those alone. A free slot has id -1, weight 0."""
+
+    normals: Array  # (slots, d)
+    gradients: Array  # (slots, d), as in `affine.py`
+    ids: Array  # (slots,)
+    weights: Array  # (slots,)
+    x: Array  # (d,)
+    size: Array  # how many slots are used
+    top: Array  # no slot from here on has been used
+
+
 class _Program(NamedTuple):
-    rows: Candidates
+    rows: Rows
     noise: Array  # the rounding in a slack
     max_steps: Array
 
 
 class _Entering(NamedTuple):
-    """The row that gains weight, split as by `hull.split`."""
+    """The row that gains weight. Its normal is `coordinates @ basis.normals + residual`."""
 
     row: Array
     coordinates: Array
-    rest: Array
-    excess: Array  # its violation
+    residual: Array
+    violation: Array
     weight: Array
     violated: Array
 
 
-class _Basis(NamedTuple):
-    hull: Hull
-    ids: Array
-    weights: Array
-    x: Array
-
-
 class _Update(NamedTuple):
-    """The gradients lose the outer product of `share` and `gradient`."""
+    """The gradients lose the outer product of `factors` and `gradient`."""
 
-    share: Array  # (slots,)
+    factors: Array  # (slots,)
     gradient: Array  # (d,)
     scale: Array  # the reciprocal of a squared length
 
 
 class _State(NamedTuple):
-    basis: _Basis
+    basis: Basis
     entering: _Entering
     steps: Array
-    turns: Array
+    pivots: Array
     going: Array
 
 
-def _noise(rows: Rows | Candidates) -> Array:
-    return 4 * eps(rows.offsets) * max_abs(jnp.where(rows.offsets < np.inf, rows.offsets, 0))
+def single(rows: Rows, index: Array, slots: int) -> Basis:
+    """The optimum under one row."""
+    normal, first, one = rows.normals.row(index), np.arange(slots) == 0, jnp.int32(1)
+    normals = jnp.where(first[:, None], normal[None], 0)
+    ids, weights = jnp.where(first, pick(rows.ids, index), -1), jnp.asarray(first, normal.dtype)
+    return Basis(normals, jnp.zeros_like(normals), ids, weights, -normal, one, one)
 
 
-def violates(rows: Rows, support: Support) -> Array:
-    """Whether a row outside the support is violated by more than rounding."""
-    excess = support.level - (rows.offsets - matvec(rows.normals, support.x))
-    index = near_argmax(excess)
-    return (pick(excess, index) > _noise(rows)) & (support.ids != pick(rows.ids, index)).all()
-
-
-def _most_violated(p: _Program, b: _Basis, slack: Array, level: Array) -> _Entering:
-    priority = level - slack
+def _most_violated(p: _Program, b: Basis, slack: Array, t: Array) -> _Entering:
+    priority = t - slack
     if p.rows.known is not None:
-        priority = jnp.where(
-            p.rows.known & (priority > p.noise), priority * (1 / eps(slack)), priority
-        )
+        first = p.rows.known & (priority > p.noise)
+        priority = jnp.where(first, priority * (1 / eps(slack)), priority)
     index = near_argmax(priority)
-    excess = level - pick(slack, index)
-    # The weights are the coordinates of `-x`, so only the way from there needs splitting.
+    violation = t - pick(slack, index)
+    # The weights are the coordinates of `-x`, so only the way from there needs projecting.
     edge = p.rows.normals.row(index) + b.x
-    change = hulls.times(b.hull, b.hull.gradients, edge)
-    rest = jnp.where(b.hull.size > len(edge), 0, edge - hulls.combine(b.hull, change, b.hull.rows))
-    violated = (excess > p.noise) & (b.ids != pick(p.rows.ids, index)).all()
-    return _Entering(index, b.weights + change, rest, excess, jnp.zeros_like(excess), violated)
+    change = times(b.top, b.gradients, edge)
+    residual = jnp.where(b.size > len(edge), 0, edge - combine(b.top, change, b.normals))
+    # A row of the basis that has drifted would replace itself for ever.
+    violated = (violation > p.noise) & (b.ids != pick(p.rows.ids, index)).all()
+    return _Entering(index, b.weights + change, residual, violation, jnp.zeros_like(t), violated)
 
 
 def _cost(p: _Program, index: Array) -> Array:
     return jnp.int32(1) if p.rows.known is None else (~pick(p.rows.known, index)).astype(jnp.int32)
 
 
-def _state(p: _Program, b: _Basis, e: _Entering, steps: Array, turns: Array) -> _State:
+def _state(p: _Program, b: Basis, e: _Entering, steps: Array, pivots: Array) -> _State:
     allowed = steps + _cost(p, e.row) <= p.max_steps
-    allowed &= turns < _TURNS_PER_SLOT * (len(b.ids) + 2)
-    return _State(b, e, steps, turns, e.violated & allowed)
+    allowed &= pivots < _PIVOTS_PER_SLOT * (len(b.ids) + 2)
+    return _State(b, e, steps, pivots, e.violated & allowed)
 
 
-def _step(p: _Program, s: _State) -> _State:
-    (hull, ids, weights, x), e = s.basis, s.entering
-    # Each slot scores the reciprocal of the length at which the step would end there: a used one
-    # when its weight runs out, and a free one when the entering row is tight.
-    rate, alone = dot(e.rest, e.rest), hull.size == 0
-    tight = jnp.where(alone, np.inf, rate / jnp.maximum(e.excess, tiny(rate)))
-    slot = near_argmax(jnp.where(ids < 0, tight, e.coordinates / (weights + eps(x))))
-    blocked, pivot = pick(ids, slot) >= 0, pick(e.coordinates, slot)
-    length = jnp.where(blocked, pick(weights, slot) / pivot, jnp.where(alone, 0, e.excess / rate))
-    here, gained = lax.iota(jnp.int32, len(ids)) == slot, e.weight + length
+def _pivot(p: _Program, s: _State) -> _State:
+    b, e = s.basis, s.entering
+    # The ratio test. Each slot scores the reciprocal of the length at which the move would end
+    # there: a used one when its weight runs out, and a free one when the entering row is tight.
+    # With the epsilon, the larger pivot wins at a degenerate vertex.
+    rate, alone = dot(e.residual, e.residual), b.size == 0
+    tight = jnp.where(alone, np.inf, rate / jnp.maximum(e.violation, tiny(rate)))
+    slot = near_argmax(jnp.where(b.ids < 0, tight, e.coordinates / (b.weights + eps(rate))))
+    blocked, pivot = pick(b.ids, slot) >= 0, pick(e.coordinates, slot)
+    length = jnp.where(alone, 0, e.violation / rate)
+    length = jnp.where(blocked, pick(b.weights, slot) / pivot, length)
+    here, gained = lax.iota(jnp.int32, len(b.ids)) == slot, e.weight + length
 
     def removal(_: _Update) -> _Update:
-        gradient = pick(hull.gradients, slot)
-        products = hulls.times(hull, hull.gradients, gradient)
-        scale = jnp.where(hull.size == 1, 0, 1 / pick(products, slot))
+        gradient = pick(b.gradients, slot)
+        products = times(b.top, b.gradients, gradient)
+        scale = jnp.where(b.size == 1, 0, 1 / pick(products, slot))
         return _Update(jnp.where(here, 1, products * scale), gradient, scale)
 
     scale = jnp.where(alone, 0, 1 / rate)
-    addition = _Update(jnp.where(here, -1, e.coordinates), e.rest * scale, scale)
-    share, gradient, scale = only_if(blocked, removal, addition)
-    top = jnp.maximum(hull.top, slot + 1)
-    b = _Basis(
-        hull._replace(
-            rows=put(hull.rows, slot, p.rows.normals.row(e.row)),
-            gradients=hulls.less_outer(top, hull.gradients, share, gradient),
-            size=jnp.where(blocked, hull.size - 1, hull.size + 1),
-            top=top,
-        ),
-        jnp.where(here, jnp.where(blocked, -1, pick(p.rows.ids, e.row)), ids),
-        jnp.where(
-            here, jnp.where(blocked, 0, gained), jnp.maximum(weights - length * e.coordinates, 0)
-        ),
-        x - length * e.rest,
+    addition = _Update(jnp.where(here, -1, e.coordinates), e.residual * scale, scale)
+    factors, gradient, scale = only_if(blocked, removal, addition)
+    top, others = jnp.maximum(b.top, slot + 1), jnp.maximum(b.weights - length * e.coordinates, 0)
+    new = Basis(
+        normals=put(b.normals, slot, p.rows.normals.row(e.row)),
+        gradients=less_outer(top, b.gradients, factors, gradient),
+        ids=jnp.where(here, jnp.where(blocked, -1, pick(p.rows.ids, e.row)), b.ids),
+        weights=jnp.where(here, jnp.where(blocked, 0, gained), others),
+        x=b.x - length * e.residual,
+        size=jnp.where(blocked, b.size - 1, b.size + 1),
+        top=top,
     )
 
-    split = e.coordinates - pivot * share, e.rest + pivot * scale * gradient
-    same_row = _Entering(e.row, *split, e.excess - length * rate, gained, e.violated)
+    projected = e.coordinates - pivot * factors, e.residual + pivot * scale * gradient
+    same_row = _Entering(e.row, *projected, e.violation - length * rate, gained, e.violated)
 
     def next_row(_: _Entering) -> _Entering:
-        slack = p.rows.slack(b.x)
-        return _most_violated(p, b, slack, pick(slack, e.row))
+        slack = p.rows.slack(new.x)
+        return _most_violated(p, new, slack, pick(slack, e.row))
 
     steps = s.steps + jnp.where(blocked, 0, _cost(p, e.row))
-    return _state(p, b, only_if(~blocked, next_row, same_row), steps, s.turns + 1)
+    return _state(p, new, only_if(~blocked, next_row, same_row), steps, s.pivots + 1)
 
 
-def pivot(
-    rows: Candidates, support: Support, max_steps: Array, skip: Array
-) -> tuple[Support, Array]:
-    """Enters violated rows until none is left, and counts the steps.
-
-    The level is not kept up, so `polish` must follow. The support's offsets and `hull.base` are
-    left stale, as only the careful stage reads them.
-    """
-    p, zero = (
-        _Program(rows, _noise(rows), max_steps),
-        jnp.int32(0),
-    )
-    basis = _Basis(support.hull, support.ids, support.weights, support.x)
-    first = _state(
-        p, basis, _most_violated(p, basis, p.rows.slack(basis.x), support.level), zero, zero
-    )
+def solve(rows: Rows, basis: Basis, t: Array, max_steps: Array, skip: Array) -> tuple[Basis, Array]:
+    """Enters violated rows until none is left, and counts them. `t` is the slack of the basis."""
+    noise = 4 * eps(t) * max_abs(jnp.where(rows.offsets < np.inf, rows.offsets, 0))
+    p, zero = _Program(rows, noise, max_steps), jnp.int32(0)
+    first = _state(p, basis, _most_violated(p, basis, rows.slack(basis.x), t), zero, zero)
     first = first._replace(going=first.going & ~skip)
-    end = iterate(_step, p, first, block=4 if len(basis.ids) <= 4 else 6)
-    return support._replace(**end.basis._asdict()), end.steps
+    end = iterate(_pivot, p, first, block=4 if len(basis.ids) <= 4 else 6)
+    return end.basis, end.steps
 
 
-def polish(s: Support, offsets: Array) -> Support:
-    """One step of Newton's method on the support's own conditions, under these offsets.
+def refined(b: Basis, offsets: Array) -> tuple[Basis, Array]:
+    """One step of iterative refinement under the basis's `offsets`, and its slack after that.
 
-    It removes the rounding of the pivots. A change of offsets may make a weight negative.
+    It removes the rounding of the pivots. A change of the offsets may make a weight negative.
     """
-    hull, used = s.hull, s.ids >= 0
-    x = -hulls.combine(hull, s.weights / s.weights.sum(), hull.rows)
-    slack = jnp.where(used, offsets - hulls.times(hull, hull.rows, x), 0)
-    level = dot(s.weights, slack)
-    move = hulls.combine(hull, jnp.where(used, slack - level, 0), hull.gradients)
-    weights = s.weights - hulls.times(hull, hull.gradients, move)
-    return s._replace(x=x + move, weights=weights, level=level + dot(x, move))
+    used, x = b.ids >= 0, -combine(b.top, b.weights / b.weights.sum(), b.normals)
+    slack = jnp.where(used, offsets - times(b.top, b.normals, x), 0)
+    t = dot(b.weights, slack)
+    move = combine(b.top, jnp.where(used, slack - t, 0), b.gradients)
+    weights = b.weights - times(b.top, b.gradients, move)
+    return b._replace(x=x + move, weights=weights), t + dot(x, move)

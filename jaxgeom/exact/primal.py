@@ -1,12 +1,16 @@
-"""The quick stage of the inscribed ball: a primal active-set method for the linear program
+"""A primal active-set method for the linear program
 
-    maximise  level   subject to   normals @ x + level <= offsets.
+    maximise  t   subject to   normals @ x + t <= offsets,
 
-Any `x` is feasible at its least slack, so there is no first phase. The point `z = (x, level)`
-stays feasible and the support's rows stay tight. A step may drop a row whose multiplier is
-negative. Then it climbs along the objective's projection onto the null space of the support,
-until another row blocks it and joins. This is Rosen's gradient projection method, with
-steepest-edge pricing. It has no guard against cycling or against rounding, so it may fail.
+whose normals are at most 1 long. Any `x` is feasible at its least slack, so there is no first
+phase. The point `z = (x, t)` stays feasible and the rows of the basis stay tight. A pivot may drop
+a row whose multiplier is negative. Then it moves along the objective's projection onto the null
+space of the basis, until another row blocks it and enters. This is Rosen's gradient projection
+method, with steepest-edge pricing.
+
+Pivots judge by norms, so they miss a slope of eps that matters over a distance of 1 / eps. When
+they stop, iterative refinement finds the multipliers to each variable's own terms, and they go on
+with what that uncovers. The caller certifies the result, and starts again if need be.
 """
 
 from typing import NamedTuple
@@ -18,26 +22,30 @@ from jax import Array, lax
 from jaxgeom.backends.indexing import pick, put, take
 from jaxgeom.backends.lockstep import iterate, only_if
 from jaxgeom.backends.xla_cpu import pick_before_update, stored
-from jaxgeom.linalg.dense import dot, least, matvec, max_abs, vecmat
+from jaxgeom.linalg.dense import dot, least, matmul, matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps, tiny
 from jaxgeom.linalg.selection import first_true, near_argmax
 
-# An edge is taken once it is half as steep as the projection. That saves a few steps.
+# An edge is taken once it is half as steep as the projection. That saves a few pivots.
 _EAGERNESS = 2
-# A healthy solve needs one to three steps per dimension, and one that needs many more is cycling.
-_TURNS_PER_SLOT = 8
+# A healthy solve needs one to three pivots per dimension, and one that needs many more is cycling.
+_PIVOTS_PER_SLOT = 12
 # A slope of this many machine epsilons is rounding, and is well within the certificate's balance.
 _FLAT = 4
-# The inverse is never refactorised, so a rate is trusted to this share of the digits only, and a
-# multiplier, which is the longer sum, to the second share.
+# Errors build up in the inverse, so a rate below eps ** _RATE_DIGITS counts as zero.
 _RATE_DIGITS = 0.75
-_WEIGHT_DIGITS = 0.6
+# The first step of iterative refinement solves, and the others correct.
+_REFINEMENTS = 3
+_WELL_CONDITIONED = 16  # the squared norm of a row of the inverse
+# The inverse is square. With few rows in more dimensions than this, it would dwarf the data.
+_ALWAYS_AFFORDABLE = 256
 
 
 class Vertex(NamedTuple):
     x: Array  # (d,)
-    ids: Array  # (d + 1,): the row in each slot, or -1
-    weights: Array  # (d + 1,)
+    ray: Array  # (d,): a direction from there in which `t` grows without end, or zero
+    ids: Array  # (min(m, d + 1),): the row in each slot, or -1
+    weights: Array  # their multipliers
     steps: Array
 
 
@@ -49,22 +57,24 @@ class _Program(NamedTuple):
 
 
 class _State(NamedTuple):
-    # (d + 1, d + 1). A used slot holds its row of the support's pseudo-inverse, and the free
-    # slots hold an orthonormal basis of the null space. So the last column has the multipliers
-    # in the former, and the projected objective in the latter.
+    # (d + 1, d + 1). A used slot holds its row of the basis's pseudo-inverse, and the free slots
+    # hold an orthonormal basis of the null space.
     inverse: Array
+    # (d + 1,): `inverse @ objective`, up to a factor. A used slot has its row's multiplier, and a
+    # free one the objective's slope.
+    duals: Array
     squares: Array  # (d + 1,): the squared norms of the used slots, for pricing
     ids: Array  # (d + 1,): the row in each slot, or -1
     z: Array
     slack: Array  # (m,)
-    leaving: Array  # the slot that the next step frees, or -1
+    leaving: Array  # the slot that the next pivot frees, or -1
     steps: Array
-    turns: Array
+    pivots: Array
     going: Array
 
 
 def _slopes(s: _State) -> Array:
-    return jnp.where(s.ids < 0, s.inverse[:, -1], 0)
+    return jnp.where(s.ids < 0, s.duals, 0)
 
 
 def _rises(slope_squared: Array) -> Array:
@@ -74,15 +84,18 @@ def _rises(slope_squared: Array) -> Array:
 def _drop(s: _State) -> _State:
     """The slot's edge joins the null space, and the other used slots become normal to it."""
     slot = jnp.maximum(s.leaving, 0)
-    edge = pick_before_update(s.inverse, slot)
+    edge, dual = pick_before_update(s.inverse, slot), pick(s.duals, slot)
     products = matvec(s.inverse, edge)
     square, here = pick(products, slot), lax.iota(jnp.int32, len(edge)) == slot
-    shares = products * (1 / square)
-    # The edge is written anew, as subtracting most of it would cancel.
-    inverse = put(s.inverse - shares[:, None] * edge[None], slot, edge * lax.rsqrt(square))
-    # No row of the program is longer than sqrt(2), which bounds those of its inverse.
-    squares = jnp.maximum(s.squares - shares * products, 0.5)
-    return s._replace(inverse=inverse, squares=squares, ids=jnp.where(here, -1, s.ids))
+    factors, scale = products * (1 / square), lax.rsqrt(square)
+    return s._replace(
+        # The edge is written anew, as subtracting most of it would cancel.
+        inverse=put(s.inverse - factors[:, None] * edge[None], slot, edge * scale),
+        duals=jnp.where(here, dual * scale, s.duals - factors * dual),
+        # No row is longer than sqrt(2), which bounds those of the inverse.
+        squares=jnp.maximum(s.squares - factors * products, 0.5),
+        ids=jnp.where(here, -1, s.ids),
+    )
 
 
 def _add(s: _State, row: Array, index: Array) -> _State:
@@ -91,24 +104,28 @@ def _add(s: _State, row: Array, index: Array) -> _State:
     slot = first_true(free)
     coordinates = matvec(s.inverse, row)
     outside = jnp.where(free, coordinates, 0)
-    rest, old = vecmat(outside, s.inverse), pick_before_update(s.inverse, slot)
+    normal, old = vecmat(outside, s.inverse), pick_before_update(s.inverse, slot)
     square, pivot = dot(outside, outside), pick(outside, slot)
     length = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(square)
     scale, here = 1 / (square + length * pivot), lax.iota(jnp.int32, len(row)) == slot
-    by_rest = jnp.where(free, outside * scale, coordinates * (1 / square))
-    by_rest = jnp.where(here, -1 / square, by_rest)
+    by_normal = jnp.where(free, outside * scale, coordinates * (1 / square))
+    by_normal = jnp.where(here, -1 / square, by_normal)
     by_old = jnp.where(here, 1, outside * (scale * length))
-    inverse = s.inverse - by_old[:, None] * old[None] - by_rest[:, None] * rest[None]
-    squares = jnp.where(free, 0, s.squares) + by_rest**2 * square
-    return s._replace(inverse=inverse, squares=squares, ids=jnp.where(here, index, s.ids))
+    return s._replace(
+        inverse=s.inverse - by_old[:, None] * old[None] - by_normal[:, None] * normal[None],
+        duals=s.duals - by_old * pick(s.duals, slot) - by_normal * dot(outside, s.duals),
+        squares=jnp.where(free, 0, s.squares) + by_normal**2 * square,
+        ids=jnp.where(here, index, s.ids),
+    )
 
 
 def _climb(p: _Program, s: _State) -> _State:
     """Moves until a row blocks, and adds that row. Ends the solve if none does."""
-    direction = vecmat(_slopes(s), s.inverse)
-    rates, slope_squared = vecmat(direction, p.columns), direction[-1]
-    # A row that depends on the support has a rate of mere rounding, and must not block.
-    noise = eps(rates) ** _RATE_DIGITS * jnp.sqrt(jnp.abs(slope_squared))
+    slopes = _slopes(s)
+    direction, slope_squared = vecmat(slopes, s.inverse), dot(slopes, slopes)
+    rates = vecmat(direction, p.columns)
+    # A row that depends on the basis has a rate of mere rounding, and must not block.
+    noise = eps(rates) ** _RATE_DIGITS * jnp.sqrt(slope_squared)
     # The tolerance lets the largest rate win among rows that block at once, as in Harris's test.
     index = near_argmax((rates - noise) / (jnp.maximum(s.slack, 0) + p.tolerance))
     rate, slack = pick(rates, index), pick(s.slack, index)
@@ -126,61 +143,109 @@ def _climb(p: _Program, s: _State) -> _State:
 
 def _priced(s: _State) -> _State:
     """Chooses the row to drop, if any, and ends the solve if no direction rises."""
-    weights, slopes = s.inverse[:, -1], _slopes(s)
-    negative = (s.ids >= 0) & (weights < -2 * eps(weights))
-    steepness = jnp.where(negative, weights**2 / s.squares, 0)
+    negative, slopes = (s.ids >= 0) & (s.duals < -2 * eps(s.duals)), _slopes(s)
+    steepness = jnp.where(negative, s.duals**2 / s.squares, 0)
     slot, slope_squared = near_argmax(steepness), dot(slopes, slopes)
     rises = _rises(slope_squared)
     drops = pick(steepness, slot) * _EAGERNESS**2 > jnp.where(rises, slope_squared, 0)
-    going = s.going & (drops | rises) & (s.turns < _TURNS_PER_SLOT * (len(weights) + 2))
-    return s._replace(leaving=jnp.where(drops, slot, -1), turns=s.turns + 1, going=going)
+    going = s.going & (drops | rises) & (s.pivots < _PIVOTS_PER_SLOT * (len(slopes) + 2))
+    return s._replace(leaving=jnp.where(drops, slot, -1), pivots=s.pivots + 1, going=going)
 
 
-def _step(p: _Program, s: _State) -> _State:
+def _pivot(p: _Program, s: _State) -> _State:
     return _priced(_climb(p, only_if(s.leaving >= 0, _drop, s)))
 
 
-def _polished(normals: Array, offsets: Array, s: _State) -> tuple[Array, Array]:
-    """The point and the multipliers after iterative refinement on the support."""
-    used = s.ids >= 0
-    rows = jnp.pad(take(normals, s.ids), ((0, 0), (0, 1)), constant_values=1)
-    z = s.z + vecmat(jnp.where(used, take(offsets, s.ids) - matvec(rows, s.z), 0), s.inverse)
-    objective = (lax.iota(jnp.int32, len(z)) == len(z) - 1).astype(z.dtype)
+def _refined_duals(s: _State, basis: Array, magnitudes: Array) -> Array:
+    """`s.duals` afresh, with exact zeros for those that are no larger than their error."""
+    used, unit, sizes = s.ids >= 0, eps(basis), jnp.abs(s.inverse)
+    objective = jnp.asarray(np.arange(len(used)) == len(used) - 1, basis.dtype)
 
-    def residual(weights: Array) -> Array:
-        return objective - vecmat(weights, rows)
+    def refine(_: Array, duals: Array) -> Array:
+        weights = jnp.where(used, duals, 0)
+        residual, terms = objective - vecmat(weights, basis), vecmat(jnp.abs(weights), magnitudes)
+        residual = jnp.where(jnp.abs(residual) > _FLAT * unit * terms, residual, 0)
+        error = 2 * _FLAT * unit * matvec(sizes, jnp.abs(residual) + max_abs(residual))
+        duals = weights + matvec(s.inverse, residual)
+        return jnp.where(jnp.abs(duals) > error, duals, 0)
 
-    def refined(kept: Array) -> Array:
-        weights = jnp.where(kept, s.inverse[:, -1], 0)
-        return jnp.where(kept, jnp.maximum(weights + matvec(s.inverse, residual(weights)), 0), 0)
+    return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(s.duals))
 
-    # Where fewer rows fix the level than touch, as in a box, the other multipliers are rounding.
-    firm = refined(used & (s.inverse[:, -1] > eps(z) ** _WEIGHT_DIGITS))
-    error = residual(firm)
-    return z[:-1], jnp.where(dot(error, error) < (4 * eps(z)) ** 2, firm, refined(used))
+
+def _first_state(columns: Array, offsets: Array, skip: Array) -> _State:
+    """The origin, with its nearest row as the basis."""
+    size, zero, t = len(columns), jnp.int32(0), least(offsets)
+    first, identity = first_true(offsets == t), np.eye(size, dtype=offsets.dtype)
+    state = _State(
+        inverse=jnp.asarray(identity),
+        duals=jnp.asarray(identity[-1]),
+        squares=jnp.ones(size, t.dtype),
+        ids=jnp.full(size, -1, jnp.int32),
+        z=t * identity[-1],
+        slack=offsets - t,
+        leaving=zero - 1,
+        steps=zero,
+        pivots=zero,
+        going=~skip,
+    )
+    return _add(state, pick(columns.T, first), first)
+
+
+def _lifted(matrix: Array) -> Array:
+    return jnp.pad(matrix, ((0, 0), (0, 1)), constant_values=1)
 
 
 def solve(
-    normals: Array, offsets: Array, x: Array, known: Array | None, max_steps: Array, skip: Array
+    normals: Array,
+    magnitudes: Array | None,
+    offsets: Array,
+    known: Array | None,
+    max_steps: Array,
+    skip: Array,
 ) -> Vertex:
-    """Climbs from `x`, unless told to skip the problem. An offset of +inf marks a row to ignore.
+    """Climbs from the origin, unless told to skip the problem.
 
-    If no row blocks the climb, the point is put far along its direction.
+    An offset of +inf marks a row to ignore. `magnitudes` are what the rounding of each entry of
+    the normals is relative to, or None for the entry itself.
     """
-    size = normals.shape[1] + 1
-    columns = stored(jnp.pad(normals.T, ((0, 1), (0, 0)), constant_values=1))
-    slack = stored(offsets - vecmat(x, columns[:-1]))
-    first = first_true(slack == least(slack))
-    level, point = pick(slack, first), jnp.append(pick(normals, first), jnp.ones_like(x[0]))
+    count, dim = normals.shape
+    if dim > max(2 * count, _ALWAYS_AFFORDABLE):
+        span = jnp.linalg.qr(normals.T)[0]
+        within = matmul(normals, span)
+        sizes = jnp.ones_like(within) * (
+            1 if magnitudes is None else jnp.maximum(max_abs(magnitudes, 1), 1)[:, None]
+        )
+        v = solve(within, sizes, offsets, known, max_steps, skip)
+        return v._replace(x=matvec(span, v.x), ray=matvec(span, v.ray))
+
+    columns = stored(_lifted(normals).T)
+    first = _first_state(columns, offsets, skip)
     # The last term keeps a rate over a slack of zero finite.
-    tolerance = eps(x) * (jnp.abs(level) + max_abs(x)) + tiny(x) ** 0.75
-    zero, none = jnp.int32(0), jnp.full(size, -1, jnp.int32)
-    start = jnp.eye(size, dtype=x.dtype), jnp.ones_like(point), none, jnp.append(x, level)
-    state = _add(_State(*start, slack - level, zero - 1, zero, zero, ~skip), point, first)
-    end = iterate(_step, _Program(columns, known, tolerance, max_steps), state, min(size, 6))
-    x, weights = _polished(normals, offsets, end)
-    ray = vecmat(_slopes(end), end.inverse)
-    escaped = (ray[-1] > eps(x)) & (end.steps < max_steps)
-    farthest = max_abs(jnp.where(offsets < np.inf, offsets, 0))
-    x = jnp.where(escaped, ray[:-1] * (2 * jnp.where(farthest > 0, farthest, 1) / ray[-1]), x)
-    return Vertex(x, end.ids, weights, end.steps)
+    tolerance = eps(offsets) * jnp.abs(first.z[-1]) + tiny(offsets) ** 0.75
+    p = _Program(columns, known, tolerance, max_steps)
+
+    def one_pass(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        s = iterate(_pivot, p, carry[0], min(dim + 1, 6))
+        basis = take(columns.T, s.ids)
+        sizes = jnp.abs(basis) if magnitudes is None else _lifted(take(magnitudes, s.ids))
+        duals = _refined_duals(s, basis, sizes)
+        # The pivots go on at the scale of what is left, unless they have run out of rows or steps.
+        left = max_abs(jnp.where(s.ids < 0, duals, jnp.minimum(duals, 0)))
+        going = (left > 0) & ~_rises(dot(_slopes(s), _slopes(s))) & (s.steps < max_steps) & ~skip
+        going &= s.pivots < _PIVOTS_PER_SLOT * (dim + 3)
+        scaled = duals * (1 / jnp.maximum(left, tiny(left) ** 0.5))
+        return s._replace(duals=scaled, leaving=jnp.int32(-1), going=going), duals, going
+
+    start = first, first.duals, jnp.bool_(True)
+    end, duals, _ = lax.while_loop(lambda carry: carry[2], one_pass, start)
+    used, basis = end.ids >= 0, take(columns.T, end.ids)
+    residual = take(offsets, end.ids) - matvec(basis, end.z)
+    # With nearly parallel rows, the inverse would turn mere rounding into a long move.
+    rounding = eps(basis) * matvec(jnp.abs(basis), jnp.abs(end.z))
+    matters = used & ((jnp.abs(residual) > rounding) | (end.squares < _WELL_CONDITIONED))
+    z = end.z + vecmat(jnp.where(matters, residual, 0), end.inverse)
+    ray = vecmat(jnp.where(used, 0, duals), end.inverse)
+    escapes = (ray[-1] > (4 * _FLAT * eps(ray)) ** 2) & (end.steps < max_steps)
+    # A row takes the first free slot, so no slot beyond their number is used.
+    ids, weights = end.ids[:count], jnp.where(used, duals, 0)[:count]
+    return Vertex(z[:-1], jnp.where(escapes, ray[:-1], 0), ids, weights, end.steps)

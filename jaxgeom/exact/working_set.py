@@ -7,8 +7,7 @@ from typing import Any
 
 from jax import ShapeDtypeStruct
 
-from jaxgeom.backends.xla_cpu import KERNEL_ELEMENTS, fits_kernel
-from jaxgeom.exact.hull import slot_count
+from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS
 from jaxgeom.linalg.matrices import Sparse
 from jaxgeom.linalg.selection import period
 
@@ -20,7 +19,7 @@ def working_set_size(matrix: Any) -> int | None:
     `selection.leaders` miss the period of a grid.
     """
     count, dim = matrix.shape[-2:]
-    size = (1 << max(8, min(count // 64, 2048, KERNEL_ELEMENTS // dim).bit_length() - 1)) - 1
+    size = (1 << max(8, min(count // 64, 2048, CACHED_ELEMENTS // dim).bit_length() - 1)) - 1
     if isinstance(matrix, Sparse):
         return min(size, count)
     return size if count > max(2048, 2 * size) or (dim > 16 and count > 2 * size) else None
@@ -32,9 +31,3 @@ def divisible_length(count: int, dim: int, parts: int) -> int:
         width = working_set_size(ShapeDtypeStruct((count, dim), float))
         count += -count % (parts * (period(width, dim) if width else 1))
     return count
-
-
-def solves_in_one_kernel(matrix: Any) -> bool:
-    """Whether the whole loop keeps to what `one_kernel` accepts."""
-    count, dim = matrix.shape[-2:]
-    return not working_set_size(matrix) and fits_kernel(max(count, slot_count(count, dim)), dim)

@@ -49,6 +49,6 @@ def repeat(step: Callable[[Array, State], State], state: State, count: Array) ->
     """`lax.fori_loop(0, count, step, state)`, with one test of the count for each block."""
     return lax.while_loop(
         lambda pair: pair[0] < count,
-        lambda pair: counted_block(step, *pair, count),
+        lambda pair: counted_block(step, pair[0], pair[1], count),
         (jnp.int32(0), state),
     )[1]

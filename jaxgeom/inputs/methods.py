@@ -6,7 +6,7 @@ import os
 
 import jax
 
-from jaxgeom.exact.hull import slot_count
+from jaxgeom.exact.affine import slot_count
 from jaxgeom.first_order.hadamard import padded_dimension
 from jaxgeom.inputs.options import GivenOptions
 from jaxgeom.linalg.matrices import Matrix, Sparse

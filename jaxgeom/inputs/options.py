@@ -1,4 +1,4 @@
-"""The options that both problems share: their checks and their defaults."""
+"""The options that all problems share: their checks and their defaults."""
 
 import math
 import numbers
@@ -51,7 +51,6 @@ class Settings(NamedTuple):
     method: str
     relative: bool = False
     canonical: bool = False
-    quick_suffices: bool = False  # the quick stage is known to have proved every problem
     partitioned: bool = False  # the rows are split over devices
 
 

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxgeom import calls
 from jaxgeom.devices.batching import vectorize
-from jaxgeom.devices.schedule import Earlier
 from jaxgeom.implicit import with_derivative_of
 from jaxgeom.inputs import methods
 from jaxgeom.inputs.kinds import ArrayLike, MatrixLike, Scalar
@@ -27,27 +26,25 @@ from jaxgeom.inscribed.arguments import Given
 from jaxgeom.inscribed.host import solve as host
 from jaxgeom.inscribed.normalise import Polyhedron
 from jaxgeom.inscribed.problem import PROBLEM
-from jaxgeom.result import AffineHull, Ball
+from jaxgeom.result import AffineHull, Ball, Status
 from jaxgeom.shapes import ranks_of
 
-_attempt = jax.jit(PROBLEM.attempt, static_argnums=2)
+
+@functools.partial(jax.jit, static_argnums=2)
+def _hull(polyhedron: Polyhedron, options: GivenOptions, _: Settings) -> AffineHull:
+    return flat.relative(polyhedron, options).hull
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _hull(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) -> AffineHull:
-    """It has the arguments that `Call.run` passes, but always runs the exact method in full."""
-    return flat.hulls(polyhedron)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _solve(
-    polyhedron: Polyhedron, options: GivenOptions, settings: Settings, tried: Earlier | None = None
-) -> Ball:
-    hull = flat.hulls(polyhedron) if settings.relative else None
-    if hull is not None:
-        polyhedron, tried = flat.restricted(polyhedron, hull.tight), None
-        settings = settings._replace(quick_suffices=False)
-    ball, _ = PROBLEM.solve(polyhedron, options, settings, tried)
+def _solve(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) -> Ball:
+    hull, exact = None, settings.method == "exact"
+    if settings.relative:
+        hull, ball, support = flat.relative(polyhedron, options if exact else GivenOptions())
+        polyhedron = flat.restricted(polyhedron, hull.tight)
+    if settings.relative and exact:
+        ball = PROBLEM.with_derivatives(polyhedron, ball, support)
+    else:
+        ball, _ = PROBLEM.solve(polyhedron, options, settings)
     rest = polyhedron, options, settings, ball
     if options.smoothing is not None:
         ball = PROBLEM.recentre(smoothed.recentre, smoothed.tangents, *rest)
@@ -64,17 +61,19 @@ def _soft_radius(polyhedron: Polyhedron, options: GivenOptions, settings: Settin
     return vectorize(smoothed.soft_radius, args, (*ranks_of(polyhedron), 0, *ranks_of(args[2])))
 
 
-def _final(settings: Settings, ball: Ball) -> bool:
-    """Whether the plain balls are the answer under `relative` and `canonical` too.
+def _serves(ball: Ball, settings: Settings) -> bool:
+    """Whether known plain balls are the answer under `relative` and `canonical` too.
 
     The centre is unique if d + 1 independent rows have weights that are well above rounding.
     """
+    if not np.isin(ball.status, (Status.OPTIMAL, Status.UNBOUNDED)).all():
+        return False
     if settings.canonical:
         weights = np.asarray(ball.weights)
         heavy = (weights > np.finfo(weights.dtype).eps ** (1 / 3)).sum(-1)
         if not (heavy > ball.center.shape[-1]).all():
             return False
-    return not settings.relative or flat.is_solid(ball.center, ball.radius)
+    return not settings.relative or flat.are_solid(ball.center, ball.radius)
 
 
 def _settled(call: calls.Call, settings: Settings) -> tuple[calls.Call, Settings]:
@@ -90,20 +89,6 @@ def _settled(call: calls.Call, settings: Settings) -> tuple[calls.Call, Settings
     square = next((name for name, used in features.items() if used), None)
     method = methods.resolve(settings.method, call.data.A, call.options, square=square)
     return call, settings._replace(method=method)
-
-
-def _ball_in_jax(call: calls.Call, settings: Settings) -> Ball:
-    call, settings = _settled(call, settings)
-    lazy = call.options.smoothing is None and PROBLEM.has_quick_stage(call.data)
-    return call.result(
-        _solve, settings, _attempt if lazy else None, functools.partial(_final, settings)
-    )
-
-
-def _hull_in_jax(call: calls.Call) -> AffineHull:
-    call, settings = _settled(call, Settings("exact", relative=True))
-    hull = call.run(_hull, settings)
-    return hull._replace(tight=call.unpadded(hull.tight))
 
 
 def max_inscribed_ball(
@@ -131,7 +116,7 @@ def max_inscribed_ball(
     lists are solved in their own precision and give NumPy arrays.
 
     Args:
-      A: `(..., m, d)`, or one SciPy or BCOO sparse matrix. Rows may have any length.
+      A: `(..., m, d)`, or one SciPy or BCOO sparse matrix. Rows need not be unit vectors.
       b: `(..., m)`. A row with `+inf` is ignored.
       method: `"auto"`, `"exact"`, `"accelerated"` or `"saddle"`.
       rtol: the gap that counts as optimal, relative to the radius. By default 1e-10 in float64
@@ -173,15 +158,18 @@ def max_inscribed_ball(
     call = arguments.prepare(
         Given(A, b, mask, A_eq, b_eq, lower, upper), options, method == "saddle"
     )
-    if not host.applies(call, relative):
-        return _ball_in_jax(call, settings)
-    settings = settings._replace(method=methods.chosen(method, call.options) or "exact")
-    return host.each(
-        call,
-        relative,
-        functools.partial(host.ball, call, settings),
-        lambda single: _ball_in_jax(single, settings),
-    )
+    if host.applies(call, relative):
+        settings = settings._replace(method=methods.chosen(method, call.options) or "exact")
+        balls = [host.ball(call, settings, found) for found in host.reduced(call, relative)]
+        return host.stacked(call, balls)
+    call, settings = _settled(call, settings)
+    searches = (relative or canonical) and settings.method == "exact" and smoothing is None
+    if searches and call.is_directly_on_cpu:
+        # The searches take longer to compile than the ball, and most polyhedra need none.
+        with jax.transfer_guard_device_to_host("allow"):
+            if _serves(plain := call.result(_solve, Settings("exact")), settings):
+                return plain
+    return call.result(_solve, settings)
 
 
 def soft_inscribed_radius(
@@ -236,6 +224,8 @@ def affine_hull(
     (1, [False, True, False, True])
     """
     call = arguments.prepare(Given(A, b, mask, A_eq, b_eq, lower, upper), GivenOptions())
-    if not host.applies(call, relative=True):
-        return _hull_in_jax(call)
-    return host.each(call, True, lambda found: found.hull, _hull_in_jax)
+    if host.applies(call, relative=True):
+        return host.stacked(call, [found.hull for found in host.reduced(call, relative=True)])
+    call, settings = _settled(call, Settings("exact", relative=True))
+    hull = call.run(_hull, settings)
+    return hull._replace(tight=call.unpadded(hull.tight))

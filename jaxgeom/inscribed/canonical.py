@@ -7,54 +7,56 @@ left. Of that, the point nearest the origin is taken.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxgeom import implicit
+from jaxgeom.backends.indexing import take
 from jaxgeom.backends.loops import choose
 from jaxgeom.backends.xla_cpu import spread
-from jaxgeom.exact import active_set
-from jaxgeom.exact.hull import slot_count
-from jaxgeom.exact.support import Objective, Support, single
+from jaxgeom.exact import dual
+from jaxgeom.exact.affine import slot_count
 from jaxgeom.inputs.options import GivenOptions, Options, with_defaults
-from jaxgeom.inscribed import careful
-from jaxgeom.inscribed.certify import certify, row_sizes
+from jaxgeom.inscribed import exact
+from jaxgeom.inscribed.certify import ball_of, certify, row_sizes
 from jaxgeom.inscribed.derivatives import rank_tolerance, seen_from, usable
 from jaxgeom.inscribed.equalities import RoundedRows, Rounding, coordinates, embed
 from jaxgeom.inscribed.flat import dominant_rows
-from jaxgeom.inscribed.normalise import Faces, Polyhedron, length_scale, magnitudes_of, within
-from jaxgeom.linalg.dense import matmul, matvec, max_abs, vecmat
-from jaxgeom.linalg.floats import eps
+from jaxgeom.inscribed.normalise import Faces, Polyhedron, magnitudes_of, slacks, within
+from jaxgeom.linalg.dense import matmul, matvec, norm, vecmat
+from jaxgeom.linalg.floats import eps, power_of_two
 from jaxgeom.linalg.matrices import dense_only, keep_rows
 from jaxgeom.result import Ball, Status
+from jaxgeom.rounds import Round, in_rounds
 from jaxgeom.verdict import FLOOR, Solution
 
-
-class _Projection(careful.Program):
-    """With a last row `level <= 0` and a large step, the optimum is the anchor's projection."""
-
-    def revise(self, support: Support, objective: Objective) -> tuple[Objective, Array]:
-        capped = (support.ids == len(self.faces.offsets) - 1).any()
-        return objective._replace(step_size=objective.step_size * 16), ~capped
+# Each try of a projection allows multipliers that are this many times larger.
+_GROWTH, _MOST_TRIES = 16, 12
 
 
-def _nearest(faces: Faces, target: Array, options: Options) -> tuple[Array, Array]:
-    """The point of a solid polyhedron nearest to `target`, and the rows that hold it there."""
-    normals, offsets = (
-        jnp.pad(dense_only(faces.normals), ((0, 1), (0, 0))),
-        jnp.pad(faces.offsets, (0, 1)),
-    )
-    program = _Projection(faces._replace(normals=normals, offsets=offsets, rounding=None))
-    step_size = 4 * (max_abs(target) + length_scale(offsets))
-    objective, last = Objective(target, step_size), jnp.full(1, len(faces.offsets), jnp.int32)
-    support = single(program.rows(last, objective), objective, slot_count(*normals.shape))
-    inside = active_set.Incumbent(jnp.zeros_like(target), offsets[-1])
-    solution = active_set.solve(
-        program, support, objective, inside, options.max_steps, jnp.bool_(False)
-    )
-    return solution.x, spread(solution.ids, solution.weights, len(offsets))[:-1] > 0
+def _nearest(faces: Faces, target: Array, max_steps: Array) -> tuple[Array, Array]:
+    """The point nearest to `target` of faces that hold the origin, and the rows that are tight.
+
+    This is the program of `exact.dual` with a last row `t <= 0`, for
+    `x = (point - target) / scale`. That row stays in the basis once the scale is above the sum of
+    the multipliers.
+    """
+    normals, slack = jnp.pad(dense_only(faces.normals), ((0, 1), (0, 0))), slacks(faces, target)
+    last, distance = len(slack), norm(target)
+    # The point is no farther off than the origin, so faces beyond that cannot matter.
+    offsets = jnp.pad(jnp.where(slack <= 2 * distance, slack, np.inf), (0, 1))
+
+    def one_try(scale: Array, _: Array, idle: Array) -> Round:
+        rows = dual.Rows.of(normals, offsets / scale, jnp.arange(last + 1, dtype=jnp.int32))
+        first = dual.single(rows, jnp.int32(last), slot_count(*normals.shape))
+        basis = dual.solve(rows, first, 0 * scale, max_steps, idle)[0]
+        basis = dual.refined(basis, take(rows.offsets, basis.ids))[0]
+        answer = target + scale * basis.x, basis.ids, jnp.where(basis.ids >= 0, basis.weights, 0)
+        return Round(answer, (basis.ids == last).any(), _GROWTH * scale)
+
+    point, ids, weights = in_rounds(one_try, 4 * power_of_two(distance), _MOST_TRIES).answer
+    return point, spread(ids, weights, last + 1)[:-1] > 0
 
 
 class _Centres(NamedTuple):
@@ -64,10 +66,7 @@ class _Centres(NamedTuple):
     room: Array
     tight: Array
     depths: Array  # how far each row moved, per unit of each round's radius
-    rounds: Array
     sound: Array
-    going: Array
-    last: Faces  # what the last round solved
 
 
 def _moved(faces: Faces, options: Options, ball: Ball, old: Array, new: Array) -> Ball:
@@ -96,27 +95,25 @@ def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, Array]:
         loose = faces._replace(offsets=jnp.where(c.tight, np.inf, c.room), rounding=rounding)
         return within(loose, RoundedRows(keep_rows(normals, c.tight), none, pins))
 
-    def shrink(c: _Centres) -> _Centres:
+    def shrink(c: _Centres, number: Array, idle: Array) -> Round:
         left = remaining(c)
         assert left.subspace is not None
-        solution = careful.solve(left, inner)
-        found = certify(left, solution, inner)
+        proof, steps = exact.search(left, inner, idle)
+        found, z = ball_of(left, proof, steps, inner), coordinates(left.subspace, proof.center)
         bounded = jnp.isfinite(found.radius) & left.live.any()
         depth = (matmul(normals, left.subspace.basis) * dense_only(left.normals)).sum(1)
         depth = jnp.where(left.live & bounded, depth, 0)
         move, radius = jnp.where(bounded, found.center, 0), jnp.where(bounded, found.radius, 0)
-        # Rows with less than this share may owe their weight to rounding. They return next round.
-        pinned = dominant_rows(left, solution.x, found.weights, eps(move) ** (1 / 3))
-        return _Centres(
+        # Rows with a smaller fraction may owe their weight to rounding. They return next round.
+        pinned = dominant_rows(left, z, found.weights, eps(move) ** (1 / 3))
+        smaller = _Centres(
             c.x + move,
             jnp.maximum(c.room - matvec(normals, move) - radius * depth, 0),
             c.tight | (bounded & pinned),
-            c.depths.at[:, c.rounds].set(depth, mode="drop"),
-            c.rounds + 1,
+            c.depths.at[:, number].set(depth, mode="drop"),
             c.sound & (found.ok | (found.status == int(Status.UNBOUNDED))),
-            bounded & found.ok & (c.rounds <= dim),
-            left,
         )
+        return Round(left, ~(bounded & found.ok), smaller)
 
     # The first round starts afresh, so that an approximate method's centre does not matter. An
     # empty polyhedron is first grown until it is not.
@@ -124,25 +121,13 @@ def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, Array]:
     x = coordinates(faces.subspace, ball.center)
     room = faces.offsets - matvec(normals, x) - jnp.where(wanted, ball.radius, 0)
     depths = jnp.zeros((count, min(count, dim + 1)), x.dtype)
-    start = _Centres(
-        x,
-        jnp.maximum(room, 0),
-        jnp.zeros(count, bool),
-        depths,
-        jnp.int32(0),
-        jnp.bool_(True),
-        jnp.bool_(True),
-        None,  # type: ignore[arg-type]
-    )
-    shapes = jax.eval_shape(remaining, start)
-    start = start._replace(last=jax.tree.map(jnp.zeros_like, shapes))
-    end = lax.while_loop(lambda c: c.going, shrink, start)
-    left = end.last  # the rounds end with one that found nothing to move
+    start = _Centres(x, jnp.maximum(room, 0), jnp.zeros(count, bool), depths, jnp.bool_(True))
+    left, _, end, _ = in_rounds(shrink, start, dim + 2)  # the last finds nothing to move
     assert left.subspace is not None
     origin = jnp.zeros_like(x)
     if faces.subspace is not None:
         origin = -vecmat(faces.subspace.origin, faces.subspace.basis)
-    z, holding = _nearest(left, vecmat(origin - end.x, left.subspace.basis), inner)
+    z, holding = _nearest(left, vecmat(origin - end.x, left.subspace.basis), inner.max_steps)
     moved = _moved(faces, options, ball, x, jnp.where(wanted, end.x + embed(left.subspace, z), x))
     status = jnp.where(moved.ok & ~end.sound, jnp.int32(Status.INACCURATE), moved.status)
     return moved._replace(status=status), keep_rows(end.depths, end.tight | holding)

@@ -16,15 +16,22 @@ from jaxgeom.backends.loops import choose
 from jaxgeom.backends.xla_cpu import spread, stored
 from jaxgeom.inputs.options import Options
 from jaxgeom.inscribed.equalities import coordinates, embed, holds_at
-from jaxgeom.inscribed.normalise import Faces, height_sizes, magnitudes_of, offset_sizes, slacks
+from jaxgeom.inscribed.normalise import (
+    Faces,
+    height_sizes,
+    magnitudes_of,
+    offset_sizes,
+    slacks,
+    unit_faces,
+)
 from jaxgeom.linalg import matrices
-from jaxgeom.linalg.dense import dot, least, max_abs, norm
+from jaxgeom.linalg.dense import dot, least, max_abs, norm, row_sums
 from jaxgeom.linalg.floats import eps, quotient, tiny
 from jaxgeom.linalg.matrices import Matrix
 from jaxgeom.linalg.selection import first_true
 from jaxgeom.linalg.weights import on_simplex
 from jaxgeom.result import Ball, Status
-from jaxgeom.verdict import FLOOR, Solution
+from jaxgeom.verdict import FLOOR, RowTest, Solution
 
 
 def _held(values: Array, ids: Array | None) -> Array:
@@ -44,10 +51,14 @@ def noise_of(faces: Faces, weights: Array, ids: Array | None = None) -> Array:
     return dot(weights, jnp.minimum(norms, eps(weights) ** (-1 / 3)))
 
 
+def _recession(heights: Array, sizes: Array) -> Array:
+    """Positive for the faces that recede along `x` beyond rounding, given `normals @ x`."""
+    return -heights - FLOOR * eps(heights) * sizes
+
+
 def escapes(faces: Faces, heights: Array, x: Array) -> Array:
     """Whether every face recedes along `x`, given `heights = normals @ x`."""
-    margins = -heights - FLOOR * eps(x) * height_sizes(faces, x)
-    return least(jnp.where(faces.live, margins, np.inf)) > 0
+    return least(jnp.where(faces.live, _recession(heights, height_sizes(faces, x)), np.inf)) > 0
 
 
 def aspect_bound(weights: Array, slack: Array, imbalance: Array, aspect_ratio: Array) -> Array:
@@ -64,7 +75,7 @@ def row_sizes(faces: Faces, x: Array) -> Array:
     return jnp.minimum(height_sizes(faces, x), max_abs(offsets) * eps(x) ** -0.5) + offsets
 
 
-def weighted_floor(weights: Array, sizes: Array) -> Array:
+def _weighted_floor(weights: Array, sizes: Array) -> Array:
     """The rounding floor of rows with these weights and `row_sizes`."""
     # Scaling before the sum keeps offsets near the largest float from overflowing.
     return dot(FLOOR * weights, eps(sizes) * jnp.where(weights > 0, sizes, 0)) + tiny(sizes)
@@ -72,15 +83,19 @@ def weighted_floor(weights: Array, sizes: Array) -> Array:
 
 def rounding_floor(faces: Faces, x: Array, weights: Array, ids: Array | None) -> Array:
     """The gap at `x` that a first-order method need not, or cannot, get below."""
-    floor = weighted_floor(weights, _held(row_sizes(faces, x), ids))
+    floor = _weighted_floor(weights, _held(row_sizes(faces, x), ids))
     # Rows through the origin have no rounding of their own, but such a method's steps do.
     through_origin = dot(weights, _held(offset_sizes(faces), ids)) <= eps(x) * norm(x)
     return jnp.where(through_origin, jnp.maximum(floor, FLOOR * eps(x) * norm(x)), floor)
 
 
+def _clearance(slack: Array, sizes: Array) -> Array:
+    """The largest that each slack can be, within its own row's rounding."""
+    return slack + FLOOR * eps(slack) * sizes + tiny(slack)
+
+
 def _is_inside(slack: Array, sizes: Array, depth: Array | float = 0.0) -> Array:
-    """Whether every slack is at least `depth`, within its own row's rounding."""
-    return least(slack + FLOOR * eps(slack) * sizes) + tiny(slack) >= depth
+    return least(_clearance(slack, sizes)) >= depth
 
 
 def tidied(faces: Faces, x: Array) -> Array:
@@ -90,44 +105,45 @@ def tidied(faces: Faces, x: Array) -> Array:
     return jnp.where(after & ~before, tidy, x)
 
 
-class _Balance(NamedTuple):
-    """How nearly the weighted normals sum to zero."""
+class Dual(NamedTuple):
+    """Weights on the simplex, and the bound that they prove."""
 
+    ids: Array | None  # the rows that they belong to, or None for all rows
     weights: Array
-    imbalance: Array  # (d,): that sum
-    backward_error: (
-        Array  # the least relative change of the normals' entries that would make it zero
-    )
-    holds: Array
+    residual: Array  # (d,): `weights @ normals`, which should be zero
+    backward_error: Array  # the least relative change of the normals' entries that makes it so
+    bound: Array  # inf unless they balance
 
 
-def _balance(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> _Balance:
+def no_dual(slots: int, x: Array) -> Dual:
+    ids, weights = jnp.full(slots, -1, jnp.int32), jnp.zeros(slots, x.dtype)
+    return Dual(ids, weights, jnp.zeros_like(x), weights[0], weights[0] + np.inf)
+
+
+def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
     """Weights must balance in norm, and in each variable against that variable's own terms.
 
     The norm alone would miss a slope of 1e-20 along a variable whose range is 1e20.
     """
-    imbalance = matrices.vecmat(weights, _held_rows(faces.normals, ids))
+    residual = matrices.vecmat(weights, _held_rows(faces.normals, ids))
     terms = matrices.vecmat(weights, _held_rows(magnitudes_of(faces), ids))
-    backward_error, rounding = max_abs(quotient(imbalance, terms)), FLOOR * eps(imbalance)
-    in_norm = norm(imbalance) < rounding * noise_of(faces, weights, ids)
-    return _Balance(
-        weights,
-        imbalance,
-        backward_error,
-        in_norm & (backward_error <= jnp.maximum(rtol, rounding)),
-    )
+    backward_error, rounding = max_abs(quotient(residual, terms)), FLOOR * eps(residual)
+    balanced = dot(residual, residual) < (rounding * noise_of(faces, weights, ids)) ** 2
+    balanced &= backward_error <= jnp.maximum(rtol, rounding)
+    bound = dot(weights, jnp.where(weights > 0, _held(faces.offsets, ids), 0))
+    return Dual(ids, weights, residual, backward_error, jnp.where(balanced, bound, np.inf))
 
 
-def _best_balance(faces: Faces, solution: Solution, rtol: Array) -> _Balance:
+def _best_dual(faces: Faces, solution: Solution, rtol: Array, earlier: Dual | None) -> Dual:
     ids = solution.ids
     used = _held(faces.live, ids) if ids is None else _held(faces.live, ids) & (ids >= 0)
-    balance = _balance(faces, on_simplex(solution.weights, used), ids, rtol)
-    if ids is not None:
-        return balance
-    # A method that weights all rows leaves traces on some that no other row can balance.
-    weighty = balance.weights > FLOOR * eps(balance.weights)
-    trimmed = _balance(faces, on_simplex(balance.weights, weighty), None, rtol)
-    return choose(trimmed.holds & ~balance.holds, trimmed, balance)
+    dual = _dual(faces, on_simplex(solution.weights, used), ids, rtol)
+    if ids is None:
+        # A method that weights all rows leaves traces on some that no other row can balance.
+        heavy = on_simplex(dual.weights, dual.weights > FLOOR * eps(dual.weights))
+        trimmed = _dual(faces, heavy, None, rtol)
+        return choose((trimmed.bound < np.inf) & (dual.bound == np.inf), trimmed, dual)
+    return dual if earlier is None else choose(earlier.bound < dual.bound, earlier, dual)
 
 
 class Proof(NamedTuple):
@@ -135,15 +151,14 @@ class Proof(NamedTuple):
 
     center: Array  # (d,), in the caller's coordinates
     radius: Array
-    weights: Array  # on the simplex, for the solution's rows
+    dual: Dual
     bound: Array
-    sizes: Array  # (m,): the `row_sizes` at the centre
     floor: Array
     optimal: Array
     flat: Array  # the optimal radius is zero within rounding
     empty: Array
     unbounded: Array
-    conclusive: Array  # a status is proved, and any gap is within `rtol / 2` and one rounding
+    conclusive: Array  # a status is proved, and any gap is within half the aim and one rounding
 
 
 class _Figures(NamedTuple):
@@ -154,7 +169,7 @@ class _Figures(NamedTuple):
     radius: Array
     bound: Array
     bound_error: Array  # by how much the weights' imbalance may have lowered the bound
-    floor: Array  # the rounding of the rows that the weights lean on
+    floor: Array  # the rounding of the rows that carry weight
     offsets: Array  # the weighted size of those rows' offsets
     rtol: Array
     bias: Array  # what smoothing may cost the radius
@@ -177,7 +192,7 @@ def _closes(f: _Figures) -> Array:
 
 
 def _closes_by_rows(f: _Figures) -> Array:
-    """Whether each row leaves the radius within its own rounding, and that costs it few digits.
+    """Whether every slack reaches the bound within its row's rounding, and `gap <= sqrt(eps) r`.
 
     A square that is far from the origin along one axis has no centre in floats that does better.
     """
@@ -194,7 +209,14 @@ def _is_optimal(f: _Figures) -> Array:
     return inside & (f.bound >= -2 * f.floor) & (_closes(f) | _closes_by_rows(f) | _vanishes(f))
 
 
-def prove(faces: Faces, solution: Solution, options: Options) -> Proof:
+def prove(
+    faces: Faces,
+    solution: Solution,
+    options: Options,
+    earlier: Dual | None = None,
+    aim: Array | None = None,
+) -> Proof:
+    """The `earlier` weights serve if they prove more. `aim` is a relative gap, or `rtol`."""
     ids, rtol = solution.ids, options.rtol
     x = jnp.where(faces.trivial, 0, solution.x)
     center = embed(faces.subspace, tidied(faces, x) if ids is None else x)
@@ -203,14 +225,13 @@ def prove(faces: Faces, solution: Solution, options: Options) -> Proof:
     slack = faces.offsets - heights
     radius = least(slack)
 
-    weights, imbalance, backward_error, balanced = _best_balance(faces, solution, rtol)
-    offsets = jnp.where(weights > 0, _held(faces.offsets, ids), 0)
-    bound = jnp.where(balanced, dot(weights, offsets), np.inf)
+    dual = _best_dual(faces, solution, rtol, earlier)
+    ids, weights, imbalance, backward_error, bound = dual
     if options.aspect_ratio is not None and ids is None:
         bound = jnp.minimum(
             bound, aspect_bound(weights, slack, norm(imbalance), options.aspect_ratio)
         )
-    floor, bias = weighted_floor(weights, _held(sizes, ids)), jnp.zeros_like(radius)
+    floor, bias = _weighted_floor(weights, _held(sizes, ids)), jnp.zeros_like(radius)
     if options.smoothing is not None:
         bias = options.smoothing * jnp.log(faces.live.sum(dtype=radius.dtype))
     figures = _Figures(
@@ -218,7 +239,7 @@ def prove(faces: Faces, solution: Solution, options: Options) -> Proof:
         sizes=sizes,
         radius=radius,
         bound=bound,
-        bound_error=jnp.where(balanced, jnp.maximum(-dot(imbalance, x), 0), 0),
+        bound_error=jnp.where(dual.bound < np.inf, jnp.maximum(-dot(imbalance, x), 0), 0),
         floor=floor,
         offsets=dot(weights, _held(offset_sizes(faces), ids)),
         rtol=rtol,
@@ -234,14 +255,13 @@ def prove(faces: Faces, solution: Solution, options: Options) -> Proof:
     flat = optimal & ~empty & (_vanishes(figures) | ((radius < 0) & (radius >= -2 * floor)))
     optimal, flat = optimal | point, flat | point
     # The floor is a worst case. A solver should not rest before it is within one rounding.
-    narrow = flat | verdict.closed(radius, bound, rtol / 2, floor / FLOOR)
+    narrow = flat | verdict.closed(radius, bound, (rtol if aim is None else aim) / 2, floor / FLOOR)
     feasible = holds_at(faces.subspace, x, center)
     return Proof(
         center=center,
         radius=radius,
-        weights=weights,
+        dual=dual,
         bound=jnp.where(point, 0, bound),
-        sizes=sizes,
         floor=floor,
         optimal=optimal & feasible,
         flat=flat,
@@ -251,7 +271,7 @@ def prove(faces: Faces, solution: Solution, options: Options) -> Proof:
     )
 
 
-def ball_of(faces: Faces, solution: Solution, proof: Proof, options: Options) -> Ball:
+def ball_of(faces: Faces, proof: Proof, steps: Array, options: Options) -> Ball:
     cases = [
         (faces.invalid, Status.INVALID),
         (faces.trivially_empty | proof.empty, Status.EMPTY),
@@ -259,9 +279,8 @@ def ball_of(faces: Faces, solution: Solution, proof: Proof, options: Options) ->
         (proof.optimal, Status.OPTIMAL),
     ]
     radius = jnp.where(proof.flat, 0, proof.radius)
-    weights = spread(
-        solution.ids, jnp.where(proof.unbounded, 0, proof.weights), len(faces.false_rows)
-    )
+    weights = jnp.where(proof.unbounded, 0, proof.dual.weights)
+    weights = spread(proof.dual.ids, weights, len(faces.false_rows))
     culprit = faces.false_rows & (
         jnp.arange(len(weights), dtype=jnp.int32) == first_true(faces.false_rows)
     )
@@ -278,10 +297,47 @@ def ball_of(faces: Faces, solution: Solution, proof: Proof, options: Options) ->
         reported(radius),
         jnp.where(faces.invalid, 0, weights),
         reported(jnp.maximum(proof.bound, radius)),
-        verdict.status(cases, solution.steps >= options.max_steps),
-        solution.steps,
+        verdict.status(cases, steps >= options.max_steps),
+        steps,
     )
 
 
+def is_solid(faces: Faces, proof: Proof, ball: Ball) -> Array:
+    """Whether a ball fits that rounding cannot account for, so that no further row is tight."""
+    return ((ball.radius > 0) & (ball.bound > proof.floor)) | ~faces.live.any()
+
+
+def hull_status(status: Array, solid: Array, guessed: Array) -> Array:
+    """Of an affine hull, from that of the ball within it. `guessed` says that a search has taken
+    some rows for tight. Then it is they that are in doubt if no point is left."""
+    found = (status == int(Status.OPTIMAL)) | (status == int(Status.UNBOUNDED))
+    undecided = found | (guessed & (status == int(Status.EMPTY)))
+    status = jnp.where(undecided, jnp.int32(Status.INACCURATE), status)
+    return jnp.where(found & solid, jnp.int32(Status.OPTIMAL), status)
+
+
 def certify(faces: Faces, solution: Solution, options: Options) -> Ball:
-    return ball_of(faces, solution, prove(faces, solution, options), options)
+    return ball_of(faces, prove(faces, solution, options), solution.steps, options)
+
+
+def judge_rows(A: Array, b: Array, ball: Ball, rtol: Array) -> RowTest:
+    """Further rows against a ball that was proved without them. It may be one ball for each row.
+
+    As in `_closes_by_rows`, a row may cost the radius its own rounding, up to `sqrt(eps) r`.
+    """
+    normals, offsets, false, broken = unit_faces(A, b, None)
+    terms, live = matrices.dense_only(normals) * ball.center, offsets < np.inf
+    heights, magnitudes = row_sums(terms), row_sums(jnp.abs(terms))
+    slack, sizes = offsets - heights, (magnitudes + jnp.abs(offsets)) / 4
+    few_digits = (ball.radius == 0) | (ball.radius - slack <= eps(b) ** 0.5 * jnp.abs(ball.radius))
+    holds = (_clearance(slack, sizes) >= ball.radius) & few_digits
+    # The centre of an unbounded polyhedron is a ray, from which every face must recede.
+    ray = ball.radius == np.inf
+    holds = jnp.where(ray, (_recession(heights, magnitudes) > 0) & (slack > 0), holds)
+    # Along a ray, the face that closes the polyhedron may be the most distant one.
+    urgency = jnp.where(ray & live, jnp.maximum(heights, -slack), -slack)
+    return RowTest(
+        radii=jnp.where(broken, np.nan, jnp.where(false, -np.inf, slack)),
+        urgency=jnp.where(broken, np.inf, jnp.where(false, jnp.finfo(b.dtype).max, urgency)),
+        spoils=(live & ~holds) | broken | (false & (ball.radius > -np.inf)),
+    )

@@ -14,11 +14,10 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxgeom.backends.indexing import take
 from jaxgeom.backends.loops import when
-from jaxgeom.backends.xla_cpu import fits_kernel, one_kernel
 from jaxgeom.exact import basis as bases
 from jaxgeom.exact.basis import CANCELLATION, Basis
 from jaxgeom.linalg import matrices
-from jaxgeom.linalg.dense import matmul, matvec, max_abs, multiply_add
+from jaxgeom.linalg.dense import matmul, matvec, max_abs
 from jaxgeom.linalg.floats import eps, tiny
 from jaxgeom.linalg.matrices import unit_rows
 from jaxgeom.verdict import FLOOR
@@ -40,7 +39,7 @@ class Rounding(NamedTuple):
     sizes: Array  # (m,)
 
     def at(self, z: Array) -> Array:
-        return multiply_add(self.magnitudes, jnp.abs(z), self.sizes)
+        return matvec(self.magnitudes, jnp.abs(z)) + self.sizes
 
 
 class RoundedRows(NamedTuple):
@@ -93,21 +92,9 @@ def _units(rows: RoundedRows, equalities: RoundedRows) -> Array:
     return bases.units_of(normals, offsets, bases.intercepts(rows.normals, jnp.abs(rows.offsets)))
 
 
-def _eliminated(rows: RoundedRows, equalities: RoundedRows) -> tuple[Basis, Array]:
-    units = _units(rows, equalities)
-    return bases.eliminate(equalities.normals, equalities.rounding.magnitudes, units), units
-
-
 def _origin(pivots: Basis, targets: Array) -> Array:
     """The point of the subspace whose free variables are zero."""
-    return bases.solve_with_zeros(pivots, jnp.where(pivots.ids < 0, 0, take(targets, pivots.ids)))[
-        0
-    ]
-
-
-def _kernel(rows: RoundedRows, equalities: RoundedRows) -> bool:
-    count, dim = rows.normals.shape
-    return fits_kernel(max(count + 2 * len(equalities.offsets), dim), dim)
+    return bases.solve_with_zeros(pivots, jnp.where(pivots.ids < 0, 0, take(targets, pivots.ids)))
 
 
 def _stacked(rows: RoundedRows, equalities: RoundedRows) -> RoundedRows:
@@ -153,7 +140,8 @@ def _orthonormalised(directions: Array, units: Array) -> tuple[Array, Array]:
 
 
 def factorise(rows: RoundedRows, equalities: RoundedRows) -> Factors:
-    pivots, units = one_kernel(_eliminated, rows, equalities, fits=_kernel(rows, equalities))
+    units = _units(rows, equalities)
+    pivots = bases.eliminate(equalities.normals, equalities.rounding.magnitudes, units)
     pivots, free = pivots._replace(inverse=_refined_inverse(pivots)), pivots.ids < 0
     directions = jnp.where(free[None], pivots.inverse, 0)
     basis, inverse = _orthonormalised(directions, units)
@@ -188,7 +176,7 @@ def restrict(
     A row that is constant on the subspace becomes a zero row with offset inf.
     """
     f, count = _own_factors(rows, equalities, shared), len(rows.offsets)
-    origin = one_kernel(_origin, f.pivots, equalities.offsets, fits=_kernel(rows, equalities))
+    origin = _origin(f.pivots, equalities.offsets)
     normals, offsets, (_, sizes) = _stacked(rows, equalities)
     rounding = Rounding(f.spread, Rounding(f.magnitudes, sizes).at(origin))
     room, varies = offsets - matvec(normals, origin), (f.scales > 0) & (rows.offsets < np.inf)
@@ -214,7 +202,7 @@ def holds_at(subspace: Subspace | None, z: Array, point: Array) -> Array:
 
 
 def embed(subspace: Subspace | None, z: Array) -> Array:
-    return z if subspace is None else multiply_add(subspace.basis, z, subspace.origin)
+    return z if subspace is None else subspace.origin + matvec(subspace.basis, z)
 
 
 def coordinates(subspace: Subspace | None, x: Array) -> Array:

@@ -5,22 +5,27 @@ positive weight holds with equality everywhere. These join the equalities, which
 dimension, until a ball fits.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgeom.backends.loops import choose
 from jaxgeom.devices.batching import solve_each
 from jaxgeom.exact.basis import units_of
 from jaxgeom.inputs.kinds import ArrayLike
 from jaxgeom.inputs.options import GivenOptions, with_defaults
-from jaxgeom.inscribed import careful
-from jaxgeom.inscribed.certify import Proof, ball_of, prove
+from jaxgeom.inscribed import exact
+from jaxgeom.inscribed.certify import Proof, ball_of, hull_status, is_solid
 from jaxgeom.inscribed.equalities import coordinates
 from jaxgeom.inscribed.normalise import Faces, Polyhedron, faces_of, rows_of, slacks
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps
 from jaxgeom.linalg.matrices import dense_only
-from jaxgeom.result import AffineHull, Status
+from jaxgeom.result import AffineHull, Ball, Status
+from jaxgeom.rounds import Round, in_rounds
 from jaxgeom.shapes import Tree, ranks_of
 from jaxgeom.verdict import FLOOR
 
@@ -28,12 +33,12 @@ from jaxgeom.verdict import FLOOR
 # rounding floor it is undecided.
 TIGHT = 4
 # A row's slack is bounded by the rounding of the whole combination over the row's weight. So only
-# rows with this share of the largest term are proved tight, and the rest wait for a later round.
-_SHARE = 1 / 16
+# rows with this fraction of the largest term are proved tight, and the rest wait for a later round.
+_FRACTION = 1 / 16
 
 
-def dominant_rows(faces: Faces, x: Array, weights: Array, share: float) -> Array:
-    """The rows whose weighted size is at least `share` of the largest.
+def dominant_rows(faces: Faces, x: Array, weights: Array, fraction: float) -> Array:
+    """The rows whose weighted size is at least `fraction` of the largest.
 
     Weights alone would not tell, since a tiny weight on a row in large units is a large term.
     """
@@ -44,15 +49,15 @@ def dominant_rows(faces: Faces, x: Array, weights: Array, share: float) -> Array
         jnp.where(weights > 0, weights * rows.rounding.at(z), 0) for z in (x, typical)
     )
     here = jnp.where(elsewhere >= eps(x) ** 0.5 * elsewhere.max(), here, -1)
-    shares = jnp.where(here.max() > 0, here, elsewhere)
-    return (weights > 0) & (shares >= share * shares.max())
+    terms = jnp.where(here.max() > 0, here, elsewhere)
+    return (weights > 0) & (terms >= fraction * terms.max())
 
 
 def _proved_tight(faces: Faces, x: Array, proof: Proof, weights: Array) -> Array:
     """The rows that balanced weights combine with others into `0 <= 0`, within rounding."""
     total = dot(weights, jnp.where(weights > 0, slacks(faces, x), 0))
     vanishes = proof.optimal & (total <= TIGHT / FLOOR * proof.floor)
-    return vanishes & dominant_rows(faces, x, weights, _SHARE)
+    return vanishes & dominant_rows(faces, x, weights, _FRACTION)
 
 
 def _implied_tight(faces: Faces, x: Array) -> Array:
@@ -107,41 +112,60 @@ def restricted(polyhedron: Polyhedron, tight: Array) -> Polyhedron:
     return Polyhedron(A, b, ~tight if mask is None else wide(mask, 1) & ~tight, rows, targets)
 
 
-def _hull_of(polyhedron: Polyhedron) -> AffineHull:
-    options = with_defaults(GivenOptions(), "exact", polyhedron.A.shape, polyhedron.b.dtype)
-    fixed = _fixed(polyhedron)
+class Relative(NamedTuple):
+    """A hull, and the ball within it. Where the hull is not proved, that ball is the plain one."""
 
-    def narrow(state: tuple[Array, AffineHull]) -> tuple[Array, AffineHull]:
-        tight = state[1].tight
-        faces = faces_of(restricted(polyhedron, tight))
-        assert faces.subspace is not None
-        solution = careful.solve(faces, options)
-        proof = prove(faces, solution, options)
-        ball, x = (
-            ball_of(faces, solution, proof, options),
-            coordinates(faces.subspace, proof.center),
-        )
-        found = ball.ok | (ball.status == int(Status.UNBOUNDED))
-        proved = _proved_tight(faces, x, proof, ball.weights)
-        apart = _pins_twice(polyhedron, proved)
-        new = found & ((proved & ~apart) | _implied_tight(faces, x))
-        # No further row is tight if a ball fits that rounding cannot account for.
-        fits = (ball.radius > 0) & (apart | (ball.bound > proof.floor)) | ~faces.live.any()
-        # Only the rows as given can be empty. Later it is the tight rows that are in doubt.
-        undecided = found | ((tight != fixed).any() & (ball.status == int(Status.EMPTY)))
-        status = jnp.where(undecided, jnp.int32(Status.INACCURATE), ball.status)
-        status = jnp.where(found & fits, jnp.int32(Status.OPTIMAL), status)
-        return (new & ~tight).any(), AffineHull(tight | new, faces.subspace.dimension, status)
-
-    start = AffineHull(fixed, jnp.int32(0), jnp.int32(0))
-    _, hull = lax.while_loop(lambda state: state[0], narrow, (jnp.bool_(True), start))
-    known = hull.status == int(Status.OPTIMAL)
-    return AffineHull(known & hull.tight, jnp.where(known, hull.dimension, -1), hull.status)
+    hull: AffineHull
+    ball: Ball
+    support: Array
 
 
-def hulls(polyhedra: Polyhedron) -> AffineHull:
-    """Of a batch."""
-    return solve_each(_hull_of, lax.stop_gradient(polyhedra), *ranks_of(polyhedra))
+def _narrowed(
+    polyhedron: Polyhedron, tight: Array, guessed: Array, faces: Faces, proof: Proof, ball: Ball
+) -> tuple[AffineHull, Array]:
+    """What the ball within the `tight` rows shows of the hull, and whether more rows are tight."""
+    assert faces.subspace is not None
+    x = coordinates(faces.subspace, proof.center)
+    found = ball.ok | (ball.status == int(Status.UNBOUNDED))
+    proved = _proved_tight(faces, x, proof, ball.weights)
+    apart = _pins_twice(polyhedron, proved)
+    new = found & ~tight & ((proved & ~apart) | _implied_tight(faces, x))
+    status = hull_status(
+        ball.status, is_solid(faces, proof, ball) | (apart & (ball.radius > 0)), guessed
+    )
+    kept = new.any() | (status == int(Status.OPTIMAL))
+    return AffineHull(
+        kept & (tight | new), jnp.where(kept, faces.subspace.dimension, -1), status
+    ), new.any()
+
+
+def search(polyhedron: Polyhedron, given: GivenOptions) -> Relative:
+    """Of one polyhedron. The last round's ball is the answer, unless it needs the caller's options
+    or the hull is not proved. Then the same solver takes one more round."""
+    fixed, shape, dtype = _fixed(polyhedron), polyhedron.A.shape, polyhedron.b.dtype
+    given = GivenOptions(given.rtol, given.max_steps, start=given.start)
+    cold = GivenOptions(start=jax.tree.map(jnp.zeros_like, given.start))
+    own, callers = (with_defaults(options, "exact", shape, dtype) for options in (cold, given))
+
+    def one_round(memory: tuple[AffineHull, Array], _: Array, idle: Array) -> Round:
+        (hull, searching), tight = memory, memory[0].tight
+        faces, options = faces_of(restricted(polyhedron, tight)), choose(searching, own, callers)
+        proof, steps = exact.search(faces, options, idle)
+        ball = ball_of(faces, proof, steps, options)
+        narrowed, more = _narrowed(polyhedron, tight, (tight != fixed).any(), faces, proof, ball)
+        hull = choose(searching, narrowed, hull)
+        again = (hull.tight != tight).any() | bool(jax.tree.leaves(given))
+        return Round((ball, proof.dual.ids), ~(searching & again), (hull, searching & more))
+
+    first = AffineHull(fixed, jnp.int32(0), jnp.int32(0)), jnp.bool_(True)
+    end = in_rounds(one_round, first, len(fixed) + 2)
+    return Relative(end.memory[0], *end.answer)
+
+
+def relative(polyhedra: Polyhedron, given: GivenOptions) -> Relative:
+    """`search` for a batch."""
+    args = lax.stop_gradient((polyhedra, given))
+    return solve_each(lambda args: search(*args), args, ranks_of(*args))
 
 
 def if_proved(result: Tree, hull: AffineHull) -> Tree:
@@ -150,7 +174,7 @@ def if_proved(result: Tree, hull: AffineHull) -> Tree:
     return result._replace(status=jnp.where(result.ok, status, result.status))
 
 
-def is_solid(center: ArrayLike, radius: ArrayLike) -> bool:
+def are_solid(center: ArrayLike, radius: ArrayLike) -> bool:
     """Whether known balls are large enough to show that no polyhedron of their batch is flat."""
     center, radius = np.asarray(center), np.asarray(radius)
     return bool((radius > np.finfo(radius.dtype).eps ** 0.5 * np.abs(center).max(-1)).all())

@@ -1,4 +1,4 @@
-"""Products and reductions, at full precision and in forms that `one_kernel` accepts."""
+"""Products and reductions at full precision."""
 
 import dataclasses
 import functools
@@ -13,6 +13,7 @@ from jaxgeom.backends.xla_cpu import (
     has_short_rows,
     is_short,
     largest,
+    max_over_columns,
     stored,
     sum_over_columns,
     written_out,
@@ -49,22 +50,26 @@ def max_abs(values: Array, axis: int | None = None) -> Array:
     return lax.bitcast_convert_type(top, values.dtype)
 
 
+def row_max_abs(matrix: Array) -> Array:
+    """NaN for a row that holds one. Not differentiable."""
+    matrix = lax.stop_gradient(matrix)
+    keys = max_over_columns(lambda part: magnitude_bits(matrix[:, part]), *matrix.shape)
+    return lax.bitcast_convert_type(keys, matrix.dtype)
+
+
 def least(values: Array) -> Array:
     """The minimum of a vector, or NaN if it holds one. Not differentiable."""
     keys = stored(ordered_bits(jnp.where(jnp.isnan(values), np.nan, -values)))
     return -from_ordered_bits(largest(keys), values.dtype)
 
 
-def norm(vector: Array) -> Array:
-    """The Euclidean norm, safe from overflow and underflow."""
-    unit = power_of_two(max_abs(lax.stop_gradient(vector)))
-    scaled = vector * (1 / unit)
-    return unit * jnp.sqrt(dot(scaled, scaled))
-
-
-def multiply_add(matrix: Array, vector: Array, addend: Array) -> Array:
-    """`matrix @ vector + addend`. XLA would fuse the plain sum in a way that `one_kernel` lacks."""
-    return addend - matvec(matrix, -vector)
+def norm(vectors: Array) -> Array:
+    """The Euclidean norm along the last axis, safe from overflow and underflow."""
+    if vectors.ndim == 1:
+        unit = power_of_two(max_abs(lax.stop_gradient(vectors)))
+        return unit * jnp.sqrt(((vectors * (1 / unit)) ** 2).sum())
+    unit = power_of_two(row_max_abs(vectors))
+    return unit * jnp.sqrt(row_sums((vectors * (1 / unit)[:, None]) ** 2))
 
 
 @jax.tree_util.register_dataclass

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgeom.backends.indexing import take
-from jaxgeom.backends.xla_cpu import max_over_columns
 from jaxgeom.linalg import dense
 from jaxgeom.linalg.floats import magnitude_bits, power_of_two, tiny
 
@@ -107,12 +106,10 @@ def row_squares(matrix: Matrix) -> Array:
 
 def row_max_abs(matrix: Matrix) -> Array:
     """NaN for a row that holds one. Not differentiable."""
-    matrix = lax.stop_gradient(matrix)
-    if isinstance(matrix, Sparse):
-        patterns = magnitude_bits(matrix.values)
-        largest = jnp.zeros(matrix.shape[0], patterns.dtype).at[matrix.rows].max(patterns)
-        return lax.bitcast_convert_type(largest, matrix.dtype)
-    largest = max_over_columns(lambda part: magnitude_bits(matrix[:, part]), *matrix.shape)
+    if not isinstance(matrix, Sparse):
+        return dense.row_max_abs(matrix)
+    patterns = magnitude_bits(lax.stop_gradient(matrix.values))
+    largest = jnp.zeros(matrix.shape[0], patterns.dtype).at[matrix.rows].max(patterns)
     return lax.bitcast_convert_type(largest, matrix.dtype)
 
 

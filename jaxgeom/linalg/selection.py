@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxgeom.backends.indexing import pick, put
 from jaxgeom.backends.lockstep import in_lockstep
-from jaxgeom.backends.xla_cpu import FOLD, KERNEL_LENGTH, countdown, largest
+from jaxgeom.backends.xla_cpu import FOLD, LONG_VECTOR, countdown, largest
 from jaxgeom.linalg.floats import bits, ordered_bits
 
 
@@ -80,7 +80,7 @@ def leaders(values: Array, count: int, dim: int = 1) -> Array:
 def heaviest(weights: Array, count: int) -> tuple[Array, Array]:
     """The positions and values of the `count` largest positive weights; -1 and 0 past them."""
     weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)
-    if len(weights) >= KERNEL_LENGTH or in_lockstep():
+    if len(weights) >= LONG_VECTOR or in_lockstep():
         weights = jnp.pad(weights, (0, max(count - len(weights), 0)))
         ids = lax.top_k(weights.astype(jnp.float32), count)[1]  # in float64 it would sort
         values = weights[ids]

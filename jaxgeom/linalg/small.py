@@ -1,7 +1,7 @@
 """Factorisations and products of matrices, written out where they are small.
 
-A library call costs a CPU more than a small problem does, and cannot be part of `one_kernel`. Each
-function takes `small`, which the caller decides once for a whole solver.
+A library call costs a CPU more than a small problem does. Each function takes `small`, which the
+caller decides once for a whole solver.
 """
 
 import functools

@@ -8,16 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgeom import calls
+from jaxgeom import calls, kinds
 from jaxgeom.devices.batching import vectorize
-from jaxgeom.devices.schedule import Earlier
 from jaxgeom.inputs import arguments, integers
 from jaxgeom.inputs.containers import unmasked
 from jaxgeom.inputs.kinds import ArrayLike, Scalar
 from jaxgeom.inputs.options import GivenOptions, Settings, check_number, checked
+from jaxgeom.pipeline import NEEDS_ALL_ROWS
 from jaxgeom.result import Ball
-from jaxgeom.segments import kinds, rounds
-from jaxgeom.segments.rounds import Kind
+from jaxgeom.segments import rounds
 from jaxgeom.shapes import Tree, has_batch, ranks_of
 
 _MOST_SEGMENTS = 2**31 - 1
@@ -47,37 +46,21 @@ def _ids(given: Any, segments: Any, count: int) -> tuple[Any, int]:
 
 
 @functools.lru_cache(64)
-def _programs(kind: Kind, segments: int) -> tuple[Callable[..., Ball], Callable[..., Earlier]]:
-    """The whole solver, and the quick stage alone, as `Call.result` takes them."""
+def _program(kind: kinds.Kind, segments: int) -> Callable[..., Ball]:
+    def one(data: Tree, options: GivenOptions) -> Ball:
+        balls = rounds.solve(kind, segments or 1, data, options)
+        if segments:
+            return balls
+        return jax.tree.map(lambda field: field[:0], balls)._replace(weights=0 * balls.weights)
 
-    def each(data: Tree, options: GivenOptions, settings: Settings) -> tuple[Ball, Tree]:
+    def solve(data: Tree, options: GivenOptions, settings: Settings) -> Ball:
         if settings.partitioned:
-            raise ValueError("segments need all rows at once; use split='batch'")
-
-        def one(data: Tree, options: GivenOptions) -> tuple[Ball, Tree]:
-            if segments:
-                return rounds.solve(kind, segments, data, options, settings)
-            balls, stands = rounds.solve(kind, 1, data, options, settings)
-            none = jax.tree.map(lambda field: field[:0], balls)
-            return none._replace(weights=0 * balls.weights), stands
-
+            raise ValueError(NEEDS_ALL_ROWS)
         args = data, options
         # Under `vmap` every loop would select between its old and new arrays.
         return vectorize(one, args, ranks_of(*args)) if has_batch(data) else one(*args)
 
-    def solve(data: Tree, options: GivenOptions, settings: Settings, *_: Earlier) -> Ball:
-        return each(data, options, settings)[0]
-
-    def attempt(data: Tree, options: GivenOptions, settings: Settings) -> Earlier:
-        balls, stands = each(data, options, settings._replace(quick_suffices=True))
-        return Earlier(stands, (balls,))
-
-    return jax.jit(solve, static_argnums=2), jax.jit(attempt, static_argnums=2)
-
-
-def _result(kind: Kind, segments: int, call: calls.Call) -> Ball:
-    solve, attempt = _programs(kind, segments)
-    return call.result(solve, Settings("exact"), attempt)
+    return jax.jit(solve, static_argnums=2)
 
 
 def segment_enclosing_ball(
@@ -115,7 +98,7 @@ def segment_enclosing_ball(
     arguments.check_integers(
         integers.check_points, "points", points, rows, mask, call.data[0].dtype
     )
-    return _result(kinds.ENCLOSING, segments, call)
+    return call.result(_program(kinds.ENCLOSING, segments), Settings("exact"))
 
 
 def segment_inscribed_ball(
@@ -145,4 +128,4 @@ def segment_inscribed_ball(
     data = rounds.Rows(rows, offsets, ids, mask)
     call = calls.prepare(data, checked(GivenOptions(rtol, max_steps)))
     arguments.check_integers(integers.check_offsets, "b", b, offsets, mask, call.data[0].dtype)
-    return _result(kinds.INSCRIBED, segments, call)
+    return call.result(_program(kinds.INSCRIBED, segments), Settings("exact"))

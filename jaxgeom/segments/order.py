@@ -44,7 +44,7 @@ def order_of(ids: Array, mask: Array | None, segments: int) -> Order:
     def number(owners: Array) -> tuple[Array, Array]:
         return (_by_sorting if in_lockstep() else _by_counting)(owners, segments)
 
-    places, sizes = solve_each(number, owners, 1, kernel=True)
+    places, sizes = solve_each(number, owners, 1)
     return Order(owners, places, sizes[:-1])
 
 

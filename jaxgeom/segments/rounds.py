@@ -2,11 +2,10 @@
 
 A segment that fits is solved in one round. A larger one keeps its support, and a pass over all rows
 fills the other places with its worst ones, until none spoils its ball. So memory follows the total
-size, and the batch has the stages, the certificate and the accelerator's form of any other.
+size, and the batch has the method, the certificate and the accelerator's form of any other.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Annotated, NamedTuple
 
 import jax
@@ -15,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgeom.backends.loops import when
-from jaxgeom.exact.hull import slot_count
+from jaxgeom.exact.affine import slot_count
 from jaxgeom.implicit import Tangents, differentiable
 from jaxgeom.inputs.options import GivenOptions, Options, Settings, with_defaults
+from jaxgeom.kinds import Kind
 from jaxgeom.pipeline import Problem
 from jaxgeom.result import Ball, Status
 from jaxgeom.segments.order import Order, first_rows, order_of
@@ -39,18 +39,6 @@ class Rows(NamedTuple):
     mask: Annotated[Array | None, "n"]
 
 
-class Kind(NamedTuple):
-    """What the rounds need of a problem."""
-
-    problem: Problem
-    # (rows, offsets, row numbers with -1 for none) -> the problem's data of those rows.
-    gather: Callable[[Array, Tree, Array], Tree]
-    # (data, each row's ball without weights, options) -> the radius that each row alone would
-    # give that centre, how much the row is wanted next, and whether it spoils the ball.
-    measure: Callable[[Rows, Ball, Options], tuple[Array, Array, Array]]
-    sign: int  # 1 if the worst row gives the largest radius, and -1 if the smallest
-
-
 class _Picked(NamedTuple):
     """Working sets. Each problem gathers its own rows, so a CPU never stores them all."""
 
@@ -59,15 +47,16 @@ class _Picked(NamedTuple):
     table: Annotated[Array, "width"]
 
 
-def _picking(kind: Kind) -> Problem:
-    def shapes(picked: _Picked) -> Tree:
-        return jax.eval_shape(kind.gather, *picked)
+def _gathered(kind: Kind, rows: Array, offsets: Array | None, ids: Array) -> Tree:
+    """The problem's data of these rows, with -1 for none."""
+    rows, offsets = jax.tree.map(lambda array: array.at[ids].get(mode="clip"), (rows, offsets))
+    return kind.data(rows, offsets, ids >= 0)
 
+
+def _picking(kind: Kind) -> Problem:
     return dataclasses.replace(
         kind.problem,
-        normalise=lambda picked: kind.problem.normalise(kind.gather(*picked)),
-        has_quick_stage=lambda picked: kind.problem.has_quick_stage(shapes(picked)),
-        fits_kernel=lambda picked: kind.problem.fits_kernel(shapes(picked)),
+        normalise=lambda picked: kind.problem.normalise(_gathered(kind, *picked)),
         share=lambda picked: picked,
     )
 
@@ -84,7 +73,6 @@ class _State(NamedTuple):
     table: Array  # (segments, width): the next working sets
     pending: Array  # (segments,)
     rounds: Array
-    stands: Array  # whether the quick stage has sufficed
 
 
 def _at(table: Array, places: Array, nothing: float) -> Array:
@@ -96,9 +84,7 @@ def _widened(table: Array, width: int, nothing: float) -> Array:
     return jnp.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=nothing)
 
 
-def _solved(
-    kind: Kind, data: Rows, given: GivenOptions, settings: Settings, table: Array, s: _State
-) -> _State:
+def _solved(kind: Kind, data: Rows, given: GivenOptions, table: Array, s: _State) -> _State:
     """Solves the working sets of as many pending segments as hold twice the rows."""
     (segments, width), slots = table.shape, s.support.shape[1]
     lanes, chosen = min(segments, max(2 * len(data.rows) // width, 1)), None
@@ -107,12 +93,9 @@ def _solved(
         table = table.at[chosen].get(mode="fill", fill_value=-1)
     else:
         table = jnp.where(s.pending[:, None], table, -1)
-    problem, batch, stands = _picking(kind), _Picked(data.rows, data.offsets, table), s.stands
-    if settings.quick_suffices and problem.has_quick_stage(batch):
-        proved, (balls, places) = problem.attempt(batch, given, settings)
-        stands &= proved.all()
-    else:
-        balls, places = problem.solve(batch, given, settings)
+    batch = _Picked(data.rows, data.offsets, table)
+    balls, places = _picking(kind).solve(batch, given, Settings("exact"))
+    assert places is not None
     balls = balls._replace(weights=_widened(_at(balls.weights, places, 0), slots, 0))
     support = _widened(_at(table, places, -1), slots, -1)
 
@@ -124,7 +107,7 @@ def _solved(
     old = s.balls._replace(steps=0 * s.balls.steps), s.support, s.pending
     balls, support, pending = jax.tree.map(merged, old, (balls, support, jnp.zeros(lanes, bool)))
     balls = balls._replace(steps=balls.steps + s.balls.steps)
-    return s._replace(balls=balls, support=support, pending=pending, stands=stands)
+    return s._replace(balls=balls, support=support, pending=pending)
 
 
 def _reviewed(
@@ -135,27 +118,26 @@ def _reviewed(
     of_rows = jax.tree.map(
         lambda x: x.at[owners].get(mode="clip"), balls._replace(weights=balls.bound)
     )
-    radii, badness, spoils = kind.measure(data, of_rows, options)
-    badness = jnp.where(jnp.isnan(radii), np.inf, badness)
+    radii, urgency, spoils = kind.judge_rows(data.rows, data.offsets, of_rows, options.rtol)
     rows, held = lax.iota(jnp.int32, len(owners)), jnp.where(s.support < 0, len(owners), s.support)
-    badness = jnp.where(jnp.zeros_like(spoils).at[held].set(True, mode="drop"), -np.inf, badness)
-    spoils &= badness > -np.inf
+    urgency = jnp.where(jnp.zeros_like(spoils).at[held].set(True, mode="drop"), -np.inf, urgency)
+    spoils &= urgency > -np.inf
 
-    # Each free place takes the worst of its own share of the rows. The shares change with the
+    # Each free place takes the worst of its own part of the rows. The parts change with the
     # round, so that two rows that are needed together do not keep displacing each other.
     free = max(width - s.support.shape[1], 1)
     cells = owners, (order.places + s.rounds * (order.places // free)) % free
-    worst = jnp.full((segments, free), -np.inf, radii.dtype).at[cells].max(badness, mode="drop")
-    wins = (badness == worst.at[cells].get(mode="clip")) & (badness > -np.inf)
+    worst = jnp.full((segments, free), -np.inf, radii.dtype).at[cells].max(urgency, mode="drop")
+    wins = (urgency == worst.at[cells].get(mode="clip")) & (urgency > -np.inf)
     entering = jnp.full(worst.shape, -1, jnp.int32)
     entering = entering.at[cells].max(jnp.where(wins, rows, -1), mode="drop")
     spoilt = jnp.zeros(segments, bool).at[owners].max(spoils, mode="drop")
 
     partial &= ~jnp.isnan(balls.radius)  # no further row can mend a broken one
     spoilt &= partial
-    reach = kind.sign * (kind.sign * balls.radius).at[owners].max(kind.sign * radii, mode="drop")
+    measured = kind.sign * (kind.sign * balls.radius).at[owners].max(kind.sign * radii, mode="drop")
     exact = (balls.radius == 0) | (balls.radius == np.inf)  # a verdict, and not a measurement
-    radius = jnp.where(partial & (spoilt | ~exact), reach, balls.radius)
+    radius = jnp.where(partial & (spoilt | ~exact), measured, balls.radius)
     capped = (balls.steps >= options.max_steps) | (s.rounds >= _MAX_ROUNDS)
     status = jnp.where(spoilt, jnp.int32(Status.MAX_STEPS), balls.status)
     return s._replace(
@@ -166,9 +148,7 @@ def _reviewed(
     )
 
 
-def _search(
-    kind: Kind, segments: int, data: Rows, given: GivenOptions, settings: Settings
-) -> _State:
+def _search(kind: Kind, segments: int, data: Rows, given: GivenOptions) -> _State:
     (count, dim), dtype = data.rows.shape, data.rows.dtype
     order, widths = order_of(data.segment_ids, data.mask, segments), widths_of(count, dim, segments)
     if (segments + 1) * widths[-1] >= 2**31:
@@ -179,11 +159,11 @@ def _search(
     center, weights = (jnp.zeros(shape, dtype) for shape in ((segments, dim), support.shape))
     unproved, pending = codes + jnp.int32(Status.INACCURATE), jnp.ones(segments, bool)
     balls = Ball(center, lengths, weights, lengths, unproved, codes)
-    state = _State(balls, support, table, pending, jnp.int32(0), jnp.bool_(True))
+    state = _State(balls, support, table, pending, jnp.int32(0))
     if len(widths) > 1:
         larger = order.sizes > widths[0]
         state = state._replace(pending=~larger)
-        state = _solved(kind, data, given, settings, table[:, : widths[0]], state)
+        state = _solved(kind, data, given, table[:, : widths[0]], state)
         state = state._replace(pending=state.pending | larger)
 
     # The steps of all rounds count against a cap that the caller gives, and else each has its own.
@@ -191,11 +171,11 @@ def _search(
     partial = order.sizes > widths[-1]
 
     def turn(s: _State) -> _State:
-        s = _solved(kind, data, given, settings, s.table, s)
+        s = _solved(kind, data, given, s.table, s)
         due = partial.any() & ~s.pending.any()
         return when(due, lambda s: _reviewed(kind, data, order, options, partial, s), s)
 
-    return lax.while_loop(lambda s: s.pending.any() & s.stands, turn, state)
+    return lax.while_loop(lambda s: s.pending.any(), turn, state)
 
 
 def _by_row(values: Array, support: Array, count: int) -> Array:
@@ -203,27 +183,23 @@ def _by_row(values: Array, support: Array, count: int) -> Array:
     return jnp.zeros(count, values.dtype).at[places].add(values, mode="drop")
 
 
-def solve(
-    kind: Kind, segments: int, data: Rows, given: GivenOptions, settings: Settings
-) -> tuple[Ball, Array]:
-    """The differentiable balls, and whether they stand if only the quick stage has run."""
+def solve(kind: Kind, segments: int, data: Rows, given: GivenOptions) -> Ball:
+    """The differentiable balls."""
     count = len(data.rows)
 
     def primal(data: Rows, given: GivenOptions) -> tuple[Ball, Tree]:
-        end = _search(kind, segments, data, given, settings)
+        end = _search(kind, segments, data, given)
         weights = _by_row(end.balls.weights, end.support, count)
-        return end.balls._replace(weights=weights), (end.support, end.stands)
+        return end.balls._replace(weights=weights), end.support
 
-    def rule(data: Rows, change: Rows, balls: Ball, extra: Tree) -> Tangents:
-        support = extra[0]
+    def rule(data: Rows, change: Rows, balls: Ball, support: Array) -> Tangents:
         weights = jnp.where(support < 0, 0, balls.weights.at[support].get(mode="clip"))
         fields = kind.problem.tangents(
-            kind.gather(data.rows, data.offsets, support),
-            kind.gather(change.rows, change.offsets, support),
+            _gathered(kind, data.rows, data.offsets, support),
+            _gathered(kind, change.rows, change.offsets, support),
             balls._replace(weights=weights),
             lax.iota(jnp.int32, support.shape[1]),
         )
         return fields | {"weights": _by_row(fields["weights"], support, count)}
 
-    balls, (_, stands) = differentiable(primal, rule)(data, given)
-    return balls, stands
+    return differentiable(primal, rule)(data, given)[0]

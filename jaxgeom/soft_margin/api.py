@@ -1,6 +1,5 @@
 """The public functions of the soft ball."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,15 +7,13 @@ import jax
 import numpy as np
 
 from jaxgeom import calls
-from jaxgeom.devices.schedule import Earlier
 from jaxgeom.inputs import arguments, integers
 from jaxgeom.inputs.containers import unmasked
 from jaxgeom.inputs.kinds import ArrayLike, Scalar
 from jaxgeom.inputs.options import GivenOptions, Settings, checked
 from jaxgeom.pipeline import Problem
 from jaxgeom.result import SoftBall
-from jaxgeom.soft_margin import careful, derivatives, normalise, rounds
-from jaxgeom.soft_margin.certify import certify
+from jaxgeom.soft_margin import derivatives, normalise, rounds
 from jaxgeom.soft_margin.normalise import Features, Gram, Points
 
 
@@ -26,9 +23,7 @@ def _features(data: Points | Gram) -> Features:
 
 PROBLEM: Problem = Problem(
     normalise=_features,
-    quick=rounds.attempt,
-    solvers={"exact": careful.solve},
-    certify=certify,
+    exact=rounds.solve,
     value_tangents=derivatives.cost_tangents,
     solution_tangents=derivatives.weight_tangents,
     defaults=lambda shape, dtype: (
@@ -36,16 +31,6 @@ PROBLEM: Problem = Problem(
         rounds.most_steps(shape[0]),
     ),
 )
-_attempt = jax.jit(PROBLEM.attempt, static_argnums=2)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _solve(
-    data: Points | Gram, options: GivenOptions, settings: Settings, tried: Earlier | None = None
-) -> SoftBall:
-    if settings.partitioned:
-        raise ValueError("a soft ball needs all points at once; use split='batch'")
-    return PROBLEM.solve(data, options, settings, tried)[0]
 
 
 def _prepare(
@@ -95,7 +80,7 @@ def svdd(
     arguments.check_integers(
         integers.check_points, "points", points, rows, mask, call.data[0].dtype
     )
-    return call.result(_solve, Settings("exact"), _attempt)
+    return call.result(PROBLEM.program, Settings("exact"))
 
 
 def kernel_svdd(
@@ -122,4 +107,4 @@ def kernel_svdd(
         raise ValueError(f"gram must have shape (..., n, n); got {matrix.shape}")
     mask = arguments.mask_array(mask, matrix.shape[-1], "point")
     call = _prepare(Gram, matrix, nu, mask, GivenOptions(rtol, max_steps))
-    return call.result(_solve, Settings("exact"), _attempt)
+    return call.result(PROBLEM.program, Settings("exact"))

@@ -5,7 +5,6 @@ import numpy as np
 from jax import Array
 
 from jaxgeom import verdict
-from jaxgeom.backends.xla_cpu import KERNEL_LENGTH, one_kernel
 from jaxgeom.enclosing.normalise import squared_distances
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg.dense import dot, norm, vecmat
@@ -68,8 +67,7 @@ def certify(features: Features, solution: Solution, options: Options) -> SoftBal
         shift = norm(center) / unit
         rounding = shift * (2 * jnp.sqrt(bound) + eps(shift) * shift) / FLOOR
         center = jnp.where(margin.invalid, np.nan, center)
-    args = distances, bound, solution._replace(weights=weights), margin, rounding, options
-    ball = one_kernel(judge, *args, fits=len(weights) < KERNEL_LENGTH)
+    ball = judge(distances, bound, solution._replace(weights=weights), margin, rounding, options)
     return ball._replace(
         center=center,
         radius=unit * ball.radius,

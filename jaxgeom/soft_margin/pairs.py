@@ -18,7 +18,7 @@ from jax.scipy.linalg import cho_solve
 from jaxgeom.backends.indexing import pick, take
 from jaxgeom.backends.lockstep import in_lockstep, iterate
 from jaxgeom.backends.loops import when
-from jaxgeom.backends.xla_cpu import fits_kernel, one_kernel, spread
+from jaxgeom.backends.xla_cpu import spread
 from jaxgeom.linalg.dense import dot, least, matvec, max_abs
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.selection import first_true, heaviest, near_argmax
@@ -160,11 +160,9 @@ def _by_newton(gram: Array, caps: Array, ids: Array | None, x: Iterate) -> Itera
 
 def improve(gram: Array, caps: Array, tolerance: Array, max_steps: Array, x: Iterate) -> Iterate:
     """Pairwise steps until no pair is out of order by `tolerance`, or for a while; then Newton."""
-    fits, count = fits_kernel(*gram.shape), len(caps)
+    count = len(caps)
     limit = jnp.minimum(max_steps, x.steps + 2 * count + _BLOCK_STEPS)
-    x = one_kernel(
-        _by_pairs, _Program(gram, jnp.diagonal(gram), caps, tolerance, limit), x, fits=fits
-    )
+    x = _by_pairs(_Program(gram, jnp.diagonal(gram), caps, tolerance, limit), x)
     free, due = (x.weights > 0) & (x.weights < caps), x.steps < max_steps
     whole = functools.partial(_by_newton, gram, caps, None)
     if count <= 2 * _FEW or in_lockstep():
@@ -172,7 +170,7 @@ def improve(gram: Array, caps: Array, tolerance: Array, max_steps: Array, x: Ite
     few = free.sum() <= _FEW
 
     def part(x: Iterate) -> Iterate:
-        ids = one_kernel(lambda free: heaviest(free.astype(caps.dtype), _FEW)[0], free, fits=fits)
+        ids = heaviest(free.astype(caps.dtype), _FEW)[0]
         return _by_newton(gram, caps, ids, x)
 
     return when(due & ~few, whole, when(due & few, part, x))

@@ -1,4 +1,4 @@
-"""The quick stage: where the dual starts, and which points each round works on."""
+"""The rounds of a soft ball: where the dual starts, and which points each round works on."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgeom.backends.indexing import take
-from jaxgeom.backends.xla_cpu import KERNEL_LENGTH, one_kernel
-from jaxgeom.devices.schedule import Earlier
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.selection import kth_largest
-from jaxgeom.result import Status
-from jaxgeom.soft_margin import careful, pairs
+from jaxgeom.result import SoftBall
+from jaxgeom.soft_margin import pairs
 from jaxgeom.soft_margin.certify import certify, floor_of
 from jaxgeom.soft_margin.normalise import Features, Margin
 from jaxgeom.soft_margin.pairs import Iterate
@@ -92,13 +90,11 @@ def progress(
     return Progress(aim, gap, bound, idle, last.rounds + 1, going)
 
 
-def solve(features: Features, options: Options) -> Solution:
+def solve(features: Features, options: Options) -> tuple[SoftBall, None]:
     margin, caps = features.margin, features.margin.caps
     width, size = width_of(len(caps)), features.rounding
     even = caps * quotient(1, caps.sum())
-    weights = one_kernel(
-        first_weights, features.distances(even), margin, fits=len(caps) < KERNEL_LENGTH
-    )
+    weights = first_weights(features.distances(even), margin)
     x = Iterate(weights, features.distances(weights), jnp.int32(0))
     whole = None if width else features.block(None, weights)
 
@@ -119,12 +115,5 @@ def solve(features: Features, options: Options) -> Solution:
 
     first = progress(x, caps, size, options, None)
     first = first._replace(going=first.going & ~margin.invalid)
-    # By then the rounds have cost about as much as the careful stage will.
-    most = 10 + len(caps) ** 3 // 2**25 if careful.is_affordable(features) else 2**30
-    x, _ = lax.while_loop(lambda s: s[1].going & (s[1].rounds < most), next_round, (x, first))
-    return Solution(x.weights[:0], None, x.weights, x.steps)
-
-
-def attempt(features: Features, options: Options) -> Earlier:
-    ball = certify(features, solve(features, options), options)
-    return Earlier(ball.status != int(Status.INACCURATE), (ball, None))
+    x, _ = lax.while_loop(lambda s: s[1].going, next_round, (x, first))
+    return certify(features, Solution(x.weights[:0], None, x.weights, x.steps), options), None

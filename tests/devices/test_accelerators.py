@@ -145,7 +145,7 @@ PROGRAMS = {
     for method in ("exact", "accelerated", "saddle")
 } | {
     "enclosing smoothed, many points": (enclosing(smoothing=0.1), (5000, 5)),
-    "interior point": (inscribed(), (700, 600)),
+    "inscribed, many dimensions": (inscribed(), (700, 600)),
     "inscribed smoothed, equalities": (
         lambda A, b: inscribed(smoothing=0.1, A_eq=A[:1], b_eq=b[:1])(A, b),
         (20, 5),

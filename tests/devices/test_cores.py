@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxgeom as jg
+from jaxgeom import calls
 from jaxgeom.devices import cores
 from tests import families
 
@@ -21,12 +22,19 @@ A, B = families.boxed(RNG, 12, 2)[0], RNG.uniform(1, 2, (7, 2, 12))
 def shared_out(monkeypatch):
     """Runs a call with three threads, however small its problems."""
 
+    launchers, original = set(), calls.Call._launch
+
+    def launch(*args):
+        launchers.add(threading.current_thread().name)
+        return original(*args)
+
     def run(call):
         with monkeypatch.context() as patch:
             patch.setattr(cores, "_cores", lambda: 3)
-            patch.setattr(cores, "_SHARE_ELEMENTS", 1)
+            patch.setattr(cores, "_THREAD_ELEMENTS", 1)
+            patch.setattr(calls.Call, "_launch", launch)
             result = call()
-        assert any(thread.name.startswith("jaxgeom") for thread in threading.enumerate())
+        assert any(name.startswith("jaxgeom") for name in launchers)
         return result
 
     return run
@@ -34,8 +42,8 @@ def shared_out(monkeypatch):
 
 def test_only_work_that_repays_a_thread_is_shared(monkeypatch):
     monkeypatch.setattr(cores, "_cores", lambda: 8)
-    assert cores.share_count((), 10**7) == cores.share_count((100,), 64) == 1
-    assert (cores.share_count((3, 2), 10**7), cores.share_count((10**5,), 64)) == (3, 8)
+    assert cores.thread_count((), 10**7) == cores.thread_count((100,), 64) == 1
+    assert (cores.thread_count((3, 2), 10**7), cores.thread_count((10**5,), 64)) == (3, 8)
 
 
 def test_uneven_shares_with_masks_starts_and_a_bad_problem(shared_out):
@@ -66,4 +74,4 @@ def test_an_error_in_a_thread_reaches_the_caller():
         return jnp.asarray(part)
 
     with pytest.raises(MemoryError, match="later share"):
-        cores.in_shares(solve, np.arange(6.0), 0, (6,), 3)
+        cores.on_threads(solve, np.arange(6.0), 0, (6,), 3)

@@ -6,10 +6,6 @@ from hypothesis import strategies as st
 
 import jaxgeom as jg
 from jaxgeom import Status
-from jaxgeom.enclosing import quick
-from jaxgeom.enclosing.certify import certify
-from jaxgeom.enclosing.normalise import Cloud, frame_of
-from jaxgeom.inputs.options import GivenOptions, with_defaults
 from tests import families
 from tests.references import check_enclosing, each, enclosing_radius
 
@@ -192,21 +188,3 @@ def test_the_radius_of_long_rows_is_true_under_any_cap(with_radii):
         ball = jg.min_enclosing_ball(points, mask=mask, radii=radii, max_steps=cap)
         reached = np.linalg.norm(points - ball.center, axis=1) + (radii if with_radii else 0)
         assert ball.radius == pytest.approx(reached[mask].max(), rel=1e-15, abs=0)
-
-
-def test_a_scan_serves_the_certificate_only_at_its_own_centre():
-    points = np.random.default_rng(7).normal(size=(1024, 20)).astype(np.float32)
-
-    @jax.jit
-    def certified(points, shift):
-        frame = frame_of(Cloud(points, None, None))
-        options = with_defaults(GivenOptions(), "exact", points.shape, points.dtype)
-        solution = quick.solve(frame, options)
-        assert solution.measured is not None
-        return certify(frame, solution._replace(x=solution.x.at[3].add(shift)), options)
-
-    for shift in (0.0, 0.1):
-        ball = certified(points, shift)
-        reached = np.linalg.norm(points - np.asarray(ball.center), axis=1).max()
-        assert float(ball.radius) == pytest.approx(reached, rel=1e-6)
-        assert bool(ball.ok) == (shift == 0)

@@ -8,9 +8,11 @@ import jaxgeom as jg
 from experiments.problems import cone
 from jaxgeom import Status
 from jaxgeom.inputs.options import GivenOptions, with_defaults
-from jaxgeom.inscribed import quick
+from jaxgeom.inscribed import exact
 from jaxgeom.inscribed.certify import certify
+from jaxgeom.inscribed.equalities import coordinates
 from jaxgeom.inscribed.normalise import Polyhedron, faces_of
+from jaxgeom.verdict import Solution
 from tests import families
 from tests.references import check_inscribed, each, inscribed_radius
 
@@ -217,7 +219,8 @@ def test_an_offset_near_the_largest_float():
 def test_the_certificate_checks_the_equalities_itself():
     faces = jax.jit(faces_of)(Polyhedron(BOX, np.ones(4), None, np.array([[1.0, 1]]), np.zeros(1)))
     options = with_defaults(GivenOptions(), "exact", BOX.shape, np.float64)
-    solution = jax.jit(quick.solve)(faces, options)
+    proof, steps = jax.jit(exact.search)(faces, options)
+    solution = Solution(coordinates(faces.subspace, proof.center), *proof.dual[:2], steps)
     for error, status in ((0, Status.OPTIMAL), (1e-9, Status.INACCURATE)):
         subspace = faces.subspace._replace(origin=faces.subspace.origin + error)
         assert (

@@ -120,6 +120,25 @@ def test_a_wrong_proposal_is_never_optimal(no_rescue, monkeypatch):
     assert jg.affine_hull(**PLANE, lower=0, upper=[1, 1, 0]).status == Status.INACCURATE
 
 
+def test_pivots_finish_what_highs_leaves(no_rescue, monkeypatch):
+    def poor(model, tight, norms, *_):
+        return search.Proposal(np.array([0.5, 0.3, 0.2]), 1.0, 1.0 * (norms > 0), 1)
+
+    monkeypatch.setattr(search, "largest_ball", poor)
+    assert jg.max_inscribed_ball(**PLANE, lower=0).raise_for_status().radius == pytest.approx(
+        6**-0.5
+    )
+
+
+def test_dense_rows_rescue_a_hull_that_highs_misses(monkeypatch):
+    monkeypatch.setattr(search, "tight_rows", lambda model, _: 0 * model.live > 0)
+    model = PLANE | {"lower": 0, "upper": [1, 1, 0]}
+    assert jg.affine_hull(**model).dimension == 1
+    for solve_within in (jg.max_inscribed_ball, jg.max_inscribed_ellipsoid):
+        found = solve_within(**model, relative=True).raise_for_status()
+        assert found.radius == pytest.approx(0.5**0.5)
+
+
 def test_the_host_factorises_a_batch_of_conditions_once(caplog):
     with caplog.at_level(logging.INFO, "jaxgeom"):
         ball = jg.max_inscribed_ball(**PLANE, lower=-np.arange(5.0)[:, None] / 9 * np.ones(3))

@@ -1,4 +1,11 @@
-"""Which calls the host takes, and the way of each of their problems."""
+"""Which calls the host takes, and the ways in which it tries each of their problems:
+
+1. HiGHS finds the tight rows and the ball within them.
+2. If the gap is open, HiGHS solves for the way from that centre, magnified.
+3. If neither is proved, the exact method of the JAX path runs on the same faces.
+4. If tight rows left no point, these run again without them, which may prove that there is none.
+5. If the hull is still in doubt, the JAX path finds it and the ball from dense rows.
+"""
 
 import functools
 import logging
@@ -8,21 +15,23 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgeom.calls import Call, prepare
+from jaxgeom.calls import Call
 from jaxgeom.devices.batching import alone
-from jaxgeom.inputs.options import GivenOptions, Settings, default_steps, with_defaults
+from jaxgeom.inputs.options import GivenOptions, Options, Settings, default_steps
 from jaxgeom.inputs.padding import resized
-from jaxgeom.inscribed import canonical, flat, smoothed
-from jaxgeom.inscribed.certify import ball_of, certify, prove
+from jaxgeom.inscribed import canonical, exact, flat, smoothed
+from jaxgeom.inscribed.arguments import densified
+from jaxgeom.inscribed.certify import Proof, ball_of, hull_status, is_solid, prove
 from jaxgeom.inscribed.equalities import CONTRADICTION, UNIT_BITS
 from jaxgeom.inscribed.host import faces as views
 from jaxgeom.inscribed.host import search, subspace
 from jaxgeom.inscribed.host.model import EPS, Model, model_of, units_of
 from jaxgeom.inscribed.host.subspace import Factors
-from jaxgeom.inscribed.normalise import Faces, Polyhedron
+from jaxgeom.inscribed.normalise import Faces, Polyhedron, faces_of
 from jaxgeom.inscribed.problem import PROBLEM
 from jaxgeom.linalg.matrices import Sparse
 from jaxgeom.result import AffineHull, Ball, Status
@@ -34,7 +43,7 @@ _LOG = logging.getLogger("jaxgeom")
 _LARGE = 128
 # A small model costs HiGHS some milliseconds, so this many of them repay compiling the JAX path.
 _MANY = 256
-# Dense arrays count as sparse up to this share of non-zero entries.
+# Dense arrays count as sparse up to this fraction of non-zero entries.
 _SPARSE = 0.05
 # Up to this many variables the JAX path takes a minute or two, and gets what the host cannot prove.
 _RESCUED = 1024
@@ -54,45 +63,73 @@ def applies(call: Call, relative: bool) -> bool:
 
 
 class Reduced(NamedTuple):
-    """One problem within its affine hull, or its equalities, with HiGHS's certified ball."""
+    """One problem within its affine hull, or its equalities, with its certified ball."""
 
-    polyhedron: Polyhedron
     faces: Callable[[], Faces]  # they are dense, and so are made only when needed
     ball: Ball
     hull: AffineHull  # it is `OPTIMAL` if the faces are the right ones
 
     def if_proved(self, result: Tree) -> Tree:
-        """A result on these faces stands only if they do."""
+        """A result on these faces holds only if they are."""
         doubted = self.hull.status in (Status.INACCURATE, Status.MAX_STEPS)
         return result._replace(status=self.hull.status) if doubted else result
 
 
-def _verdict(faces: Faces, solution: Solution, given: GivenOptions) -> tuple[Ball, Array, Array]:
-    """The ball, whether it is final, and whether it shows that no further row is tight."""
-    options = with_defaults(given, "exact", faces.normals.shape, faces.offsets.dtype)
-    proof = prove(faces, solution, options)
-    ball = ball_of(faces, solution, proof, options)
-    solid = (ball.radius > 0) & (ball.bound > proof.floor) | ~faces.live.any()
-    return ball, faces.trivial | proof.conclusive, solid
+class _Verdict(NamedTuple):
+    ball: Ball
+    final: Array
+    solid: Array  # it shows that no further row is tight
 
 
-_judge = jax.jit(_verdict)
+def _verdict(faces: Faces, proof: Proof, steps: Array, options: Options) -> _Verdict:
+    ball = ball_of(faces, proof, steps, options)
+    final = faces.trivial | proof.conclusive | (steps >= options.max_steps)
+    return _Verdict(ball, final, is_solid(faces, proof, ball))
+
+
+@jax.jit
+def _judge(faces: Faces, solution: Solution, given: GivenOptions) -> _Verdict:
+    options = PROBLEM.options(given, "exact", faces.normals)
+    return _verdict(faces, prove(faces, solution, options), solution.steps, options)
+
+
+@jax.jit
+def _pivot(faces: Faces, given: GivenOptions) -> _Verdict:
+    def one(faces: Faces, given: GivenOptions) -> _Verdict:
+        options = PROBLEM.options(given, "exact", faces.normals)
+        return _verdict(faces, *exact.search(faces, options), options)
+
+    return alone(one, faces, given)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _in_jax(faces: Faces, given: GivenOptions, settings: Settings, ball: Ball | None) -> Tree:
-    """What HiGHS does not offer: our own solvers if there is no `ball`, and the other centres."""
+def _on_faces(faces: Faces, given: GivenOptions, settings: Settings, ball: Ball | None) -> Ball:
+    """What HiGHS does not offer: another centre for a `ball`, or else a first-order method."""
 
-    def one(faces: Faces, given: GivenOptions, ball: Ball | None) -> Tree:
-        options = with_defaults(given, settings.method, faces.normals.shape, faces.offsets.dtype)
+    def one(faces: Faces, given: GivenOptions, ball: Ball | None) -> Ball:
+        options = PROBLEM.options(given, settings.method, faces.normals)
         if ball is None:
-            solution = PROBLEM.solvers[settings.method](faces, options)
-            if settings.method == "exact":
-                return _verdict(faces, solution, given)
-            return certify(faces, solution, options)
+            return PROBLEM.certified(settings.method, faces, options)[0]
         return (canonical if settings.canonical else smoothed).recentre(faces, options, ball)[0]
 
     return alone(one, faces, given, ball)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _densely(polyhedron: Polyhedron, given: GivenOptions, relative: bool) -> Tree:
+    """The faces, the ball and the hull, all by the JAX path."""
+
+    def one(polyhedron: Polyhedron, given: GivenOptions) -> Tree:
+        if relative:
+            hull, ball, _ = flat.search(polyhedron, given)
+            return faces_of(flat.restricted(polyhedron, hull.tight)), ball, hull
+        faces = faces_of(polyhedron)
+        ball, _ = exact.solve(faces, PROBLEM.options(given, "exact", faces.normals))
+        assert faces.subspace is not None
+        proved = jnp.int32(Status.OPTIMAL)
+        return faces, ball, AffineHull(jnp.zeros_like(faces.live), faces.subspace.dimension, proved)
+
+    return alone(one, polyhedron, given)
 
 
 def _problems(call: Call) -> Iterator[tuple[Polyhedron, tuple[Any, ...]]]:
@@ -109,27 +146,27 @@ def _problems(call: Call) -> Iterator[tuple[Polyhedron, tuple[Any, ...]]]:
         yield Polyhedron(**parts), (places["A"], places["A_eq"])
 
 
-def _ball(
+def _verdicts(
     call: Call,
     model: Model,
     tight: np.ndarray,
     units: np.ndarray,
     factors: Factors,
-) -> tuple[Ball, bool, Callable[[], Faces]]:
-    """HiGHS's ball; then that of a magnified problem; then the careful stage's."""
+    dense: Callable[[], Faces],
+) -> Iterator[_Verdict]:
+    """On HiGHS's ball, and then on that of a magnified problem."""
     given, view = GivenOptions(*call.options[:2]), views.seen(model, tight, factors, None)
     cap = default_steps("exact", model.A.shape) if given.max_steps is None else given.max_steps
-    dense = functools.cache(lambda: views.orthonormal(model, view, factors))
     zero, live = np.zeros(views.width_of(factors)), view.distances < np.inf
 
-    def judged(faces: Faces, *solution: Any) -> Tree:
+    def judged(faces: Faces, *solution: Any) -> _Verdict:
         z, weights, steps = solution
         return call.on_the_host(_judge, faces, Solution(z, None, weights, np.int32(steps)), given)  # type: ignore[arg-type]
 
     if model.invalid or view.misses(CONTRADICTION).any() or not live.any():
-        ball, _, solid = judged(dense(), zero, np.zeros(len(live)), 0)
-        return ball, solid, dense
-    proposal, proved = None, []
+        yield judged(dense(), zero, np.zeros(len(live)), 0)
+        return
+    proposal = None
     for _ in range(2):
         proposal = search.largest_ball(model, tight, factors.norms, units, int(cap), proposal)
         x, radius, weights, steps = proposal
@@ -137,83 +174,88 @@ def _ball(
             ray = resized(factors.triangle @ x[factors.free], -1, len(zero), float)
             # The ray gains a distance of about 1 from every face for each of its lengths.
             far = 2 * (np.abs(view.distances[live]).max() + 1)
-            ball, final, solid = judged(dense(), far * ray, weights, steps)
-        elif (here := views.seen(model, tight, factors, x)).is_feasible:
-            ball, final, solid = judged(views.around(here, factors), zero, weights, steps)
-            ball = ball._replace(center=x)
-        else:
-            continue
-        if final or steps >= cap:
-            return ball, solid, dense
-        if ball.status in (Status.OPTIMAL, Status.EMPTY):
-            proved.append((ball, solid, dense))
-        if radius == np.inf:
+            yield judged(dense(), far * ray, weights, steps)
+            return
+        if (here := views.seen(model, tight, factors, x)).is_feasible:
+            found = judged(views.around(here, factors), zero, weights, steps)
+            yield found._replace(ball=found.ball._replace(center=x))  # type: ignore[arg-type]
+
+
+def _within(
+    call: Call, relative: bool, model: Model, tight: np.ndarray, units: np.ndarray, factors: Factors
+) -> Reduced:
+    """The problem with these rows as equalities."""
+
+    @functools.cache
+    def dense() -> Faces:
+        return views.orthonormal(model, views.seen(model, tight, factors, None), factors)
+
+    proved = []
+    for found in _verdicts(call, model, tight, units, factors, dense):
+        if found.final:
             break
-    if proved:
-        return min(proved, key=lambda found: found[0].gap)
-    _LOG.info("finishing the ball by the careful stage")
-    ball, _, solid = call.on_the_host(_in_jax, dense(), given, Settings("exact"), None)
-    return ball, solid, dense
+        proved += [found] if found.ball.status in (Status.OPTIMAL, Status.EMPTY) else []
+    else:
+        if proved:
+            found = min(proved, key=lambda found: found.ball.gap)
+        else:
+            _LOG.info("finding the ball with dense rows")
+            found = call.on_the_host(_pivot, dense(), GivenOptions(*call.options[:2]))
 
-
-def _hull(ball: Ball, tight: np.ndarray, factors: Factors, solid: bool) -> AffineHull:
-    status = Status(int(ball.status))
-    if status in (Status.OPTIMAL, Status.UNBOUNDED):
-        status = Status.OPTIMAL if solid else Status.INACCURATE
-    # Only the rows as given can be empty. Otherwise it is the tight rows that are in doubt.
-    if (status != Status.INVALID and not factors.sound) or (status == Status.EMPTY and tight.any()):
-        status = Status.INACCURATE
+    ball, solid = found.ball, found.solid | (not relative)
+    status = call.on_the_host(hull_status, ball.status, solid, tight.any())
+    if status != Status.INVALID and not factors.sound:
+        status = np.int32(Status.INACCURATE)
     known = status == Status.OPTIMAL
-    fields: Any = tight & known, np.int32(len(factors.free) if known else -1), np.int32(status)
-    return AffineHull(*fields)
+    if relative and known:
+        # The equalities alone may leave a row no slack, even where HiGHS has found no point.
+        view = views.seen(model, tight, factors, np.asarray(ball.center))
+        tight = tight | (view.constants <= flat.TIGHT * EPS * view.sizes)[: len(tight)]
+    fields: Any = tight & known, np.int32(len(factors.free) if known else -1), status
+    return Reduced(dense, ball, AffineHull(*fields))
 
 
-def _reduced(call: Call, relative: bool) -> Iterator[Reduced]:
+def _factors(
+    kept: dict[Any, Factors], key: Any, model: Model, tight: np.ndarray, units: np.ndarray
+) -> Factors:
     """Problems with the same matrices, tight rows and rough units share one factorisation."""
+    key = key, tight.tobytes(), np.rint(np.log2(units) / UNIT_BITS).astype(int).tobytes()
+    if (factors := kept.pop(key, None)) is None:
+        _LOG.info("factorising the equalities")
+        factors = subspace.factorise(model, tight, units)
+    kept[key] = factors
+    if len(kept) > _KEPT_FACTORS:
+        del kept[next(iter(kept))]
+    return factors
+
+
+def reduced(call: Call, relative: bool) -> Iterator[Reduced]:
+    """Each problem of the batch, by the first of the ways above that leaves no doubt."""
     kept: dict[Any, Factors] = {}
-
-    def within(
-        polyhedron: Polyhedron, key: Any, model: Model, units: np.ndarray, tight: np.ndarray
-    ) -> Reduced:
-        key = key, tight.tobytes(), np.rint(np.log2(units) / UNIT_BITS).astype(int).tobytes()
-        if (factors := kept.pop(key, None)) is None:
-            _LOG.info("factorising the equalities")
-            factors = subspace.factorise(model, tight, units)
-        kept[key] = factors
-        if len(kept) > _KEPT_FACTORS:
-            del kept[next(iter(kept))]
-        ball, solid, faces = _ball(call, model, tight, units, factors)
-        hull = _hull(ball, tight, factors, solid or not relative)
-        if relative and hull.status == Status.OPTIMAL:
-            # The equalities alone may leave a row no slack, even where HiGHS has found no point.
-            view = views.seen(model, tight, factors, np.asarray(ball.center))
-            implied = view.constants <= flat.TIGHT * EPS * view.sizes
-            hull = hull._replace(tight=hull.tight | implied[: len(tight)])
-        return Reduced(polyhedron, faces, ball, hull)
-
     for polyhedron, key in _problems(call):
         model = model_of(polyhedron)
         units, none = units_of(model), np.zeros(len(model.b), bool)
         searched = relative and not model.invalid and not (model.b == -np.inf).any()
         tight = search.tight_rows(model, units) if searched else none
-        found = within(polyhedron, key, model, units, tight)
+        found = _within(
+            call, relative, model, tight, units, _factors(kept, key, model, tight, units)
+        )
         if found.ball.status == Status.EMPTY and tight.any():
-            plain = within(polyhedron, key, model, units, none)
+            plain = _within(
+                call, relative, model, none, units, _factors(kept, key, model, none, units)
+            )
             found = plain if plain.ball.status == Status.EMPTY else found
+        if found.hull.status == Status.INACCURATE and len(units) <= _RESCUED:
+            _LOG.info("starting again with dense rows")
+            A, A_eq = densified("A", polyhedron.A), densified("A_eq", polyhedron.A_eq)
+            args = polyhedron._replace(A=A, A_eq=A_eq), GivenOptions(*call.options[:2]), relative
+            faces, ball, hull = call.on_the_host(_densely, *args)
+            found = Reduced(lambda faces=faces: faces, ball, hull)  # type: ignore[misc]
         yield found
 
 
-def each(
-    call: Call, relative: bool, finish: Callable[[Reduced], Tree], rescue: Callable[[Call], Tree]
-) -> Tree:
-    """The batch of `finish` on each problem, or of `rescue` where the host has left a doubt."""
-    results = []
-    for found in _reduced(call, relative):
-        if found.hull.status == Status.INACCURATE and call.data.A.shape[-1] <= _RESCUED:
-            _LOG.info("starting again with dense rows")
-            results.append(rescue(prepare(found.polyhedron, call.options._replace(start=None))))
-        else:
-            results.append(finish(found))
+def stacked(call: Call, results: list[Tree]) -> Tree:
+    """The batch of its problems' results."""
     result = jax.tree.map(
         lambda *parts: np.stack(parts).reshape(call.batch + parts[0].shape)[()], *results
     )
@@ -228,8 +270,8 @@ def ball(call: Call, settings: Settings, found: Reduced) -> Ball:
     if recentred or settings.method != "exact":
         faces = found.faces()
         if settings.method != "exact":
-            result = call.on_the_host(_in_jax, faces, options, settings, None)
+            result = call.on_the_host(_on_faces, faces, options, settings, None)
         if recentred:
-            moved = call.on_the_host(_in_jax, faces, options, settings, result)
+            moved = call.on_the_host(_on_faces, faces, options, settings, result)
             result = moved._replace(weights=result.weights, bound=result.bound)
     return found.if_proved(result)

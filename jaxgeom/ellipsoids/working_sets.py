@@ -1,6 +1,5 @@
 """Working sets for the interior-point method, so that its cost does not grow with the rows."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,20 +8,20 @@ from jax import Array, lax
 
 from jaxgeom.backends.indexing import take
 from jaxgeom.backends.lockstep import in_lockstep
-from jaxgeom.backends.xla_cpu import KERNEL_LENGTH, one_kernel, spread
+from jaxgeom.backends.xla_cpu import LONG_VECTOR, spread
 from jaxgeom.ellipsoids import interior_point, newton
-from jaxgeom.ellipsoids.interior_point import Guess, reaches, whitened
+from jaxgeom.ellipsoids.interior_point import reaches, whitened
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import small as la
 from jaxgeom.linalg.dense import max_abs, vecmat
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.selection import heaviest, leaders
+from jaxgeom.rounds import Round, in_rounds
 
 # A working set of faces may be unbounded, so it gets a box of this many times the last ellipsoid.
 _BOX = 256.0
-# Where far more rows touch than a working set holds, the rounds may cycle. They give up early if
-# the method can take all rows at once, which it does up to this many entries of its system.
-_FEW_ROUNDS, _MAX_ROUNDS = 4, 64
+_MOST_ROUNDS = 64
+# An accelerator takes all rows at once, up to this many entries of their system.
 _MOST_ENTRIES = 2**23
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -33,23 +32,18 @@ class Solution(NamedTuple):
     rows: Array  # those that `weights` belong to, or -1
     weights: Array
     steps: Array
-    ids: None = None  # the pipeline's support, which the derivatives find from the weights instead
 
 
 def width_of(count: int, dim: int, centred: bool) -> int | None:
-    """The size of a working set, or None for all rows. At most `rank_of(dim)` of them touch."""
+    """The size of a working set, or None for all rows. At most `rank_of(dim)` are needed."""
     touching = newton.rank_of(dim) + (0 if centred else dim)
-    width = 8 * (max(touching + touching // 8 + 16, 256 if count >= KERNEL_LENGTH else 0) // 8)
+    width = 8 * (max(touching + touching // 8 + 16, 256 if count >= LONG_VECTOR else 0) // 8)
     return width if count > (2 * width if centred else max(4 * width, 1024)) else None
-
-
-def can_take_all(count: int, dim: int) -> bool:
-    return count * min(count, 2 * newton.rank_of(dim)) <= _MOST_ENTRIES
 
 
 def _nearest(ratios: Array, width: int, dim: int) -> Array:
     """Rows whose reach is a large share of their slack. Of many rows, they are spread about."""
-    if len(ratios) >= KERNEL_LENGTH:
+    if len(ratios) >= LONG_VECTOR:
         return leaders(ratios, width, 4 * dim)
     # Float32 must tell apart the rows at the top.
     top = max_abs(ratios)
@@ -69,7 +63,7 @@ def _surveyed(rows: Array, live: Array, unused: Array) -> tuple[Array, Array]:
         grown = state[2] * jnp.maximum(reach**2 - 0.9 / state[2].sum(), 0)
         return frame, reach, grown
 
-    passes = 1 if len(live) >= KERNEL_LENGTH else min(len(rows), 8)
+    passes = 1 if len(live) >= LONG_VECTOR else min(len(rows), 8)
     start = jnp.eye(len(rows), dtype=rows.dtype), rows[0], live.astype(rows.dtype)
     return lax.fori_loop(0, passes, step, start)[:2]
 
@@ -96,15 +90,15 @@ def _next_set(last: Solution, ratios: Array, dim: int, rounds: Array, aim: Array
     """The rows that carry weight, and the nearest others in the remaining places."""
     weights, width = last.weights, len(last.rows)
     kept = max(width - width // 4, min(newton.rank_of(dim) + dim, width - 8))
-    # Copies of a row share its weight, and the lightest would all go at once. So rows stay by lot,
-    # with odds that follow their weights.
+    # Duplicate rows split one multiplier, so keeping the largest multipliers could drop every copy.
+    # Each is multiplied by a pseudo-random factor before they are ranked.
     turns = (lax.iota(jnp.int32, width) + 7 * rounds).astype(aim.dtype) * _GOLDEN
     odds = jnp.where(weights > aim**0.5 * max_abs(weights) / kept, weights, 0)
     places, _ = heaviest(odds / (1.01 - (turns - jnp.floor(turns))), kept)
     held = jnp.where(places >= 0, take(last.rows, places), -1)
     ratios = _others(ratios, held)
     entering = _nearest(ratios, width, dim)
-    if len(ratios) >= KERNEL_LENGTH:
+    if len(ratios) >= LONG_VECTOR:
         entering = take(entering, heaviest(take(ratios, entering), width)[0])
     # The last places are always free, so the very nearest rows go there.
     held = jnp.pad(held, (0, width - kept), constant_values=-1)
@@ -125,19 +119,11 @@ def _moved(rows: Array, slacks: Array, center: Array, move: Array) -> tuple[Arra
     return center + share * move, room - share * approach, rate >= 1
 
 
-class _Round(NamedTuple):
-    solution: Solution
-    ids: Array  # the next working set
-    rounds: Array
-    going: Array
-
-
 def solve(
     rows: Array,
     slacks: Array,
     unused: Array,
     options: Options,
-    carefully: bool,
     spanning: Array | None = None,
 ) -> Solution:
     """The arguments are those of `interior_point.solve`. For a centred ellipsoid the slacks are 1,
@@ -146,27 +132,24 @@ def solve(
     width, small = width_of(count, dim, centred), newton.is_small(dim)
     aim = jnp.maximum(options.rtol / 8, 8 * eps(slacks))
 
-    def interior(rows: Array, slacks: Array, cap: Array) -> tuple[Guess, Array]:
-        run = functools.partial(interior_point.solve, centred=centred)
-        fits = small and len(slacks) < KERNEL_LENGTH
-        return one_kernel(run, rows, slacks, unused, aim, cap, fits=fits)
-
     # An accelerator waits for its slowest problem, so there one flat loop beats a second round.
-    flat = in_lockstep() and count < KERNEL_LENGTH
-    if width is None or ((carefully or flat) and can_take_all(count, dim)):
-        guess, steps = interior(rows, slacks, options.max_steps)
+    affordable = (
+        count < LONG_VECTOR and count * min(count, 2 * newton.rank_of(dim)) <= _MOST_ENTRIES
+    )
+    if width is None or (in_lockstep() and affordable):
+        guess, steps = interior_point.solve(rows, slacks, unused, aim, options.max_steps, centred)
         return Solution(*guess[:2], lax.iota(jnp.int32, count), guess.weights, steps)
-    most = _FEW_ROUNDS * (1 if centred else 3) if can_take_all(count, dim) else _MAX_ROUNDS
 
-    def next_round(r: _Round) -> _Round:
-        old, ids = r.solution, r.ids
+    def one_round(memory: tuple[Solution, Array], number: Array, idle: Array) -> Round:
+        old, ids = memory
         # The working set is solved in the last frame, in which the box is square.
         part = take(rows.T, ids).T
         room = jnp.where(ids >= 0, take(slacks, ids), np.inf) - vecmat(old.center, part)
         part = la.product(old.frame, part, small)
         if not centred:
             part, room = _in_a_box(part, room, unused)
-        guess, steps = interior(part, room, options.max_steps - old.steps)
+        cap = jnp.where(idle, 0, options.max_steps - old.steps)
+        guess, steps = interior_point.solve(part, room, unused, aim, cap, centred)
 
         frame, center, room = la.product(guess.frame, old.frame, small), old.center, slacks
         unfinished = guess.weights[width:].sum() > aim  # the box holds it back
@@ -178,10 +161,9 @@ def solve(
             jnp.where(ids >= 0, take(ratios, ids), 0)
         )
         new = Solution(center, frame, ids, guess.weights[:width], old.steps + steps)
-        going = unfinished & (new.steps < options.max_steps) & (r.rounds + 1 < most)
-        return _Round(new, _next_set(new, ratios, dim, r.rounds, aim), r.rounds + 1, going)
+        final = ~unfinished | (new.steps >= options.max_steps)
+        return Round(None, final, (new, _next_set(new, ratios, dim, number, aim)))
 
     frame, ids = _first_set(rows, slacks, unused, width, spanning)
     nothing = Solution(0 * rows[:, 0], frame, ids, jnp.zeros(width, aim.dtype), jnp.int32(0))
-    first = _Round(nothing, ids, jnp.int32(0), jnp.bool_(True))
-    return lax.while_loop(lambda r: r.going, next_round, first).solution
+    return in_rounds(one_round, (nothing, ids), _MOST_ROUNDS).memory[0]

@@ -1,0 +1,171 @@
+"""The exact inscribed ball: rounds of `exact.primal` and the certificate.
+
+The first round works in the caller's coordinates, and proves nearly every problem. Each later one
+starts at the last centre, with a fresh basis and in the coordinates of `scaling.py`. The best
+weights and the best proof are kept, whichever round they come from.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeom.backends.indexing import take
+from jaxgeom.backends.lockstep import only_if
+from jaxgeom.backends.loops import choose
+from jaxgeom.exact import primal
+from jaxgeom.exact.primal import Vertex
+from jaxgeom.exact.working_set import working_set_size
+from jaxgeom.inputs.options import Options
+from jaxgeom.inscribed.certify import Dual, Proof, ball_of, no_dual, prove
+from jaxgeom.inscribed.equalities import coordinates
+from jaxgeom.inscribed.normalise import Faces, rows_of, slacks
+from jaxgeom.inscribed.scaling import Bracket, Scaling, scaling_of
+from jaxgeom.linalg import matrices
+from jaxgeom.linalg.dense import least, max_abs
+from jaxgeom.linalg.floats import eps, tiny
+from jaxgeom.linalg.matrices import Sparse, dense_only
+from jaxgeom.linalg.selection import leaders
+from jaxgeom.result import Ball
+from jaxgeom.rounds import Round, first_rtol, in_rounds
+from jaxgeom.verdict import Solution
+
+_MOST_ROUNDS = 16
+# Rounding may lure the centre far off, so after this many rounds the next starts at the origin.
+_RESTART = 5
+_MOST_WORKING_SETS = 16  # in one round
+# The basis has d + 1 rows, and a working set needs several times as many to hold them all.
+_ROWS_PER_DIMENSION = 6
+
+
+class _Memory(NamedTuple):
+    x: Array  # (d,): the next round's origin
+    dual: Dual
+    bracket: Bracket
+    steps: Array
+
+
+def _subset(faces: Faces, ids: Array) -> Faces:
+    """These rows as dense faces. An id of -1 gives a row to ignore."""
+    normals = matrices.keep_rows(matrices.take_rows(faces.normals, ids), ids >= 0)
+    offsets = jnp.where(ids >= 0, take(faces.offsets, ids), np.inf)
+    rounding = jax.tree.map(lambda part: take(part, ids), faces.rounding)
+    return faces._replace(normals=normals, offsets=offsets, rounding=rounding)
+
+
+def _climb(
+    faces: Faces, known: Array | None, m: _Memory, number: Array, max_steps: Array, skip: Array
+) -> tuple[Vertex, Array]:
+    """The vertex of dense faces, from `m.x`, and the centre: that vertex, or far out on a ray."""
+    x, slack = m.x, slacks(faces, m.x)
+    units, factors, offsets = only_if(
+        number > 0,
+        lambda _: scaling_of(rows_of(faces), x, slack, m.bracket, number),
+        Scaling(jnp.ones_like(x), jnp.ones_like(slack), slack),
+    )
+
+    def scaled(matrix: Array) -> Array:
+        return matrix * units[None] * factors[:, None]
+
+    magnitudes = None if faces.rounding is None else scaled(faces.rounding.magnitudes)
+    v = primal.solve(scaled(dense_only(faces.normals)), magnitudes, offsets, known, max_steps, skip)
+    # A row such as `x[j] >= 0` has no rounding of its own, so traces must become exact zeros.
+    noise = jnp.where(number > 0, 8 * eps(x) * max_abs(v.x), 0)
+    center = x + units * jnp.where(jnp.abs(v.x) > noise, v.x, 0)
+    center = jnp.where(jnp.abs(center) < 8 * eps(x) * jnp.abs(x), 0, center)
+
+    ray = units * v.ray
+    heights, distances = matrices.matvec(faces.normals, ray), jnp.abs(faces.offsets)
+    distances = jnp.where(faces.farthest > 0, jnp.maximum(distances, tiny(x) ** 0.5), 1)
+    far = max_abs(jnp.where(faces.live & (heights < 0), distances / heights, 0))
+    weights = v.weights * take(factors, v.ids)
+    return v._replace(x=center, weights=weights), jnp.where(far > 0, 2 * far * ray, center)
+
+
+def _by_working_sets(
+    climb: Callable[[Faces, Array, _Memory, Array, Array], tuple[Vertex, Array]],
+    faces: Faces,
+    width: int,
+    m: _Memory,
+    slack: Array,
+    max_steps: Array,
+) -> tuple[Vertex, Array]:
+    """Solves for the last basis and the rows of least slack, until no other row is nearer."""
+
+    def one_set(memory: tuple[Array, ...], _: Array, idle: Array) -> Round:
+        basis, slack, best, best_radius, steps = memory
+        ids = jnp.concatenate([basis, leaders(-slack, width, 4 * len(basis))])
+        v, center = climb(_subset(faces, ids), ids, m._replace(x=best), max_steps - steps, idle)
+        v = v._replace(ids=jnp.where(v.ids >= 0, take(ids, v.ids), -1), steps=steps + v.steps)
+        slack = slacks(faces, center)
+        radius, within = slack.min(), least(jnp.where(ids >= 0, take(slack, ids), np.inf))
+        missed = within - radius > 4 * eps(slack) * (jnp.abs(within) + max_abs(center))
+        best, best_radius = choose(radius > best_radius, (center, radius), (best, best_radius))
+        answer = choose(missed, (v._replace(x=best), best), (v, center))
+        memory = v.ids, slack, best, best_radius, v.steps
+        return Round(answer, ~missed | (v.steps >= max_steps), memory)
+
+    first = m.dual.ids, slack, m.x, slack.min(), jnp.int32(0)
+    return in_rounds(one_set, first, _MOST_WORKING_SETS).answer
+
+
+def _error(proof: Proof) -> Array:
+    """Proved answers come before the others, and within each kind those with a smaller gap."""
+    gap = jnp.where(proof.conclusive | proof.flat, 0, jnp.abs(proof.bound - proof.radius))
+    return jnp.where(
+        proof.conclusive | proof.optimal | proof.empty,
+        -1 / gap,
+        jnp.where(gap < np.inf, gap, np.inf),
+    )
+
+
+def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[Proof, Array]:
+    """The best proof, and the steps taken."""
+    (count, dim), skip = faces.normals.shape, faces.trivial | skip
+    x, known, slots = jnp.zeros(dim, faces.offsets.dtype), None, min(count, dim + 1)
+    if options.start is not None:
+        x, known = coordinates(faces.subspace, options.start.center), options.start.weights > 0
+        x = jnp.where(faces.is_near(x), x, 0)
+    width = max(working_set_size(faces.normals) or count, _ROWS_PER_DIMENSION * dim)
+
+    def propose(m: _Memory, number: Array, skip: Array) -> tuple[Vertex, Array]:
+        def climb(
+            part: Faces, ids: Array, m: _Memory, cap: Array, idle: Array
+        ) -> tuple[Vertex, Array]:
+            return _climb(
+                part, None if known is None else take(known, ids), m, number, cap, skip | idle
+            )
+
+        cap = options.max_steps - m.steps
+        if width + slots < count:
+            slack = only_if((m.x != 0).any(), lambda _: slacks(faces, m.x), faces.offsets)
+            return _by_working_sets(climb, faces, width, m, slack, cap)
+        whole = faces
+        if isinstance(faces.normals, Sparse):
+            whole = _subset(faces, jnp.arange(count, dtype=jnp.int32))
+        return _climb(whole, known, m, number, cap, skip)
+
+    def one_round(m: _Memory, number: Array, idle: Array) -> Round:
+        v, center = propose(m, number, skip | idle)
+        aim, steps = (
+            jnp.where(number > 0, options.rtol, first_rtol(options.rtol)),
+            m.steps + v.steps,
+        )
+        proof = prove(faces, Solution(center, v.ids, v.weights, steps), options, m.dual, aim)
+        x = jnp.where(jnp.isfinite(v.x) & (number % _RESTART < _RESTART - 1), v.x, 0)
+        memory = _Memory(x, proof.dual, Bracket(proof.radius, proof.dual.bound, proof.floor), steps)
+        final = proof.conclusive | skip | (steps >= options.max_steps)
+        return Round(proof, final, memory, _error(proof))
+
+    first = _Memory(x, no_dual(slots, x), Bracket(*jnp.zeros(3, x.dtype)), jnp.int32(0))
+    end = in_rounds(one_round, first, _MOST_ROUNDS)
+    return end.answer, end.memory.steps
+
+
+def solve(faces: Faces, options: Options) -> tuple[Ball, Array | None]:
+    """The certified ball, and the rows of its support."""
+    proof, steps = search(faces, options)
+    return ball_of(faces, proof, steps, options), proof.dual.ids

@@ -1,0 +1,123 @@
+"""The loop that tries again, and inputs that a single round of pivots gets wrong."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxgeom as jg
+from jaxgeom import Status
+from jaxgeom.backends.lockstep import LOCKSTEP
+from jaxgeom.devices import schedule
+from jaxgeom.rounds import Round, in_rounds
+from tests import families
+from tests.references import check_enclosing, check_inscribed, each, exact_inscribed
+
+SMALL, NEAR_PARALLEL = (32, 4, np.float64), (96, 12, np.float32)
+UNPROVED = Status.INACCURATE, Status.MAX_STEPS
+# What makes them hard: the shape, the family, and seeds.
+HARD = {
+    "faces through the origin": (SMALL, "lattice", [37, 44, 86, 90]),
+    "dependent rows": (SMALL, "lattice", [1, 196, 552, 673, 678, 2357]),
+    "steps backwards": (NEAR_PARALLEL, "near parallel", [41, 90, 152, 158, 180, 195]),
+    "narrow rays": (SMALL, "any rows", [254, 558, 636, 1881]),
+    "large faces beside a small radius": (SMALL, "box", [5, 11, 13, 21]),
+    "exact zeros": (SMALL, "any rows", [1175, 2181, 2393]),
+    "cancelled pivots": (NEAR_PARALLEL, "near parallel", [7, 66, 88, 107, 157]),
+}
+
+
+def draw(family, seeds, rows, dim, dtype):
+    """A batch, padded with rows of zeros."""
+    A, b = np.zeros((len(seeds), rows, dim), dtype), np.zeros((len(seeds), rows), dtype)
+    for i, rng in enumerate(map(np.random.default_rng, seeds)):
+        if family in families.POLYHEDRA:
+            normals, offsets = families.POLYHEDRA[family](rng, rows, dim)
+        else:
+            normals, offsets, _, _ = families.in_mixed_units(rng, family, dim, orders=20)
+        A[i, : len(offsets)], b[i, : len(offsets)] = normals, offsets
+    return A, b
+
+
+@pytest.mark.parametrize("case", HARD)
+def test_hard_polyhedra_are_proved(case):
+    shape, family, seeds = HARD[case]
+    for A, b in zip(*draw(family, seeds, *shape), strict=True):
+        ball, rows = jg.max_inscribed_ball(A, b), A.any(1)
+        assert ball.status not in UNPROVED
+        assert ball.steps <= 20 * shape[1], "the pivots cycle"
+        if shape == NEAR_PARALLEL:
+            check_inscribed(A, b, ball, 1e-5)
+        else:
+            assert ball.radius == pytest.approx(exact_inscribed(A[rows], b[rows])[0], 1e-7, 1e-15)
+
+
+def test_units_twenty_orders_apart_leave_under_one_in_a_hundred_unproved():
+    batches = (draw(family, range(50), 48, 12, np.float64) for family in families.SHAPES)
+    assert np.isin([jg.max_inscribed_ball(*b).status for b in batches], UNPROVED).mean() < 0.01
+
+
+def test_nearly_dependent_points():
+    axes = families.rotation(np.random.default_rng(0), 5)
+    clouds = np.array(
+        [
+            [*axes[:3], np.array([0.2, 0.3, 0.5]) @ axes[:3] + 1e-9 * axes[3]],
+            [0 * axes[0], axes[0], axes[0], 0.3 * axes[0] + 1e-9 * axes[1]],
+            np.array([[0.0, 0], [4, 0], [1, 3], [4, 1e-12]]) @ axes[:2],
+        ]
+    )
+    balls = jg.min_enclosing_ball(clouds).raise_for_status()
+    np.testing.assert_allclose(balls.radius, [(2 / 3) ** 0.5, 0.5, 5**0.5], 1e-14)
+    for cloud, ball in zip(clouds, each(balls), strict=True):
+        check_enclosing(cloud, ball, 1e-14)
+
+
+def test_nearly_parallel_faces_do_not_magnify_rounding():
+    A = np.array([[1, 1], [1, 1 + 2**-40], [-1, 0], [0, -1]])
+    b = np.r_[A[:2] @ [0.25, 0.75] + [0, 2**-52], 0, 0]
+    ball = jg.max_inscribed_ball(A, b).raise_for_status()
+    assert ball.radius == pytest.approx(exact_inscribed(A, b)[0], 1e-15)
+
+
+@pytest.mark.parametrize("shape", [(5, 300), (40, 600)], ids=str)
+def test_few_faces_in_many_dimensions(shape):
+    """A simplex that is unbounded in all other directions."""
+    count, dim = shape
+    corners = np.eye(count) - 1 / count
+    A = families.unit(corners) @ families.rotation(np.random.default_rng(0), dim)[:count]
+    ball = jg.max_inscribed_ball(A, 2 + A.sum(1)).raise_for_status()
+    assert ball.radius == pytest.approx(2, 1e-13)
+    assert jg.max_inscribed_ball(A[1:], 2 + A[1:].sum(1)).status == Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("shape", [(100, 81), (66, 65), (70, 70), (5, 300)], ids=str)
+def test_supports_with_spare_slots(shape):
+    """Above 64 dimensions, a support has spare slots that fill its last block."""
+    A, b = (jax.ShapeDtypeStruct(shape, np.float32) for shape in (shape, shape[:1]))
+    assert jax.eval_shape(jg.max_inscribed_ball, A, b).weights.shape == shape[:1]
+    assert jax.eval_shape(jg.min_enclosing_ball, A).weights.shape == shape[:1]
+
+
+def test_rounds_keep_the_best_answer_and_stop_when_one_is_final():
+    def search(errors):
+        def one_round(count, number, idle):
+            return Round(number, errors[number] == 0, count + 1, errors[number])
+
+        end = in_rounds(one_round, jnp.int32(0), len(errors))
+        return end.answer, end.memory
+
+    errors = jnp.array([[3, 1, 2, 4], [0, 0, 0, 0], [np.nan, 5, np.nan, 6], [2, 3, 0, 1]])
+    best, rounds = jax.vmap(search)(errors)
+    assert best.tolist() == [1, 0, 1, 2] and rounds.tolist() == [4, 1, 4, 3]
+
+
+def test_chunks_are_sized_by_the_largest_temporary(monkeypatch):
+    monkeypatch.setattr(schedule, "_CHUNK_ELEMENTS", 3 * 100)
+    rows = np.random.default_rng(0).normal(size=(8, 10))
+
+    def run(rows):
+        return schedule.map_problems(lambda x: jnp.outer(x, x).sum(0), rows)
+
+    with LOCKSTEP("gpu"):
+        assert "f64[3,10,10]" in str(jax.make_jaxpr(run)(rows))
+        np.testing.assert_allclose(jax.jit(run)(rows), rows * rows.sum(1, keepdims=True))
