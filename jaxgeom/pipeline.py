@@ -48,7 +48,7 @@ class Problem(Generic[Data, Normalised, Result]):
     # (shape, dtype) -> the default `rtol` and `max_steps`, where they are not those of the balls.
     defaults: Callable[[tuple[int, ...], Any], tuple[float, int]] | None = None
     # This gets the whole batch, and adds what its problems can work out in common.
-    share: Callable[[Data], Data] = lambda data: data
+    in_common: Callable[[Data], Data] = lambda data: data
     splits_rows: bool = False  # whether the rows of one problem may lie on several devices
 
     @functools.cached_property
@@ -90,7 +90,7 @@ class Problem(Generic[Data, Normalised, Result]):
             data, given, *more = args
             return work(self.normalise(data), self.options(given, settings.method, data[0]), *more)
 
-        args = self.share(data), given, *more
+        args = self.in_common(data), given, *more
         return solve_each(one, args, ranks_of(*args), partitioned=settings.partitioned)
 
     def solve(

@@ -39,7 +39,7 @@ class SVDD(OutlierMixin, BaseEstimator):
     holds more than a block of the Gram matrix.
 
     Args:
-      nu: above 0 and at most 1. Fewer than this share of the training points lie outside.
+      nu: above 0 and at most 1. Fewer than this fraction of the training points lie outside.
       kernel: `"rbf"`, `"linear"`, `"poly"`, `"precomputed"`, or a function that maps two arrays of
         rows to their Gram matrix. It must be positive semidefinite.
       gamma: of `"rbf"` and `"poly"`: a number, `"scale"` or `"auto"`.
@@ -174,8 +174,8 @@ class SVDD(OutlierMixin, BaseEstimator):
         # With this typical k(x, x), the scores are those of OneClassSVM if all are equal.
         self._typical, size = float(ball.weights @ diagonal), np.abs(diagonal).max()
         self._constant = bool(np.ptp(diagonal) <= 1e-6 * size)
-        level = self.radius_**2 + _MARGIN * size
-        self.offset_ = np.array([self._scale * (self._typical + center - level) / 2])
+        squared_radius = self.radius_**2 + _MARGIN * size
+        self.offset_ = np.array([self._scale * (self._typical + center - squared_radius) / 2])
         self.intercept_ = -self.offset_
         return self
 

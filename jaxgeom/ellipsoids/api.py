@@ -31,7 +31,7 @@ def _defaults(shape: tuple[int, ...], dtype: Any) -> tuple[float, int]:
 
 
 ENCLOSING: Problem = Problem(
-    normalise=enclosing.hull_of,
+    normalise=enclosing.frame_of,
     exact=enclosing.solve,
     value_tangents=derivatives.enclosing_radius,
     solution_tangents=derivatives.enclosing_shape,
@@ -43,7 +43,7 @@ INSCRIBED: Problem = Problem(
     value_tangents=derivatives.inscribed_radius,
     solution_tangents=derivatives.inscribed_shape,
     defaults=_defaults,
-    share=BALL.share,
+    in_common=BALL.in_common,
 )
 
 

@@ -66,23 +66,23 @@ def _root_tangent(a: _Axes, stretch: Array, tilt: Array) -> Array:
 
 
 def _response(
-    normals: Array, weights: Array, rooms: Array, lacks: Array, imbalance: Array | None
+    normals: Array, weights: Array, slacks: Array, residuals: Array, imbalance: Array | None
 ) -> Move:
     """The system of `newton.py` for the rows that touch, with no `imbalance` if it is centred.
 
-    More of them than are needed would make it singular, so each keeps a trace of room. Then the
+    More of them than are needed would make it singular, so each keeps a trace of slack. Then the
     heaviest few fix the ellipsoid alone.
     """
     (dim, count), trace = normals.shape, eps(weights) ** 0.5
-    scores = lax.stop_gradient(jnp.where(weights > jnp.maximum(rooms, trace), weights, 0))
+    scores = lax.stop_gradient(jnp.where(weights > jnp.maximum(slacks, trace), weights, 0))
     heaviest, ids = lax.top_k(scores.astype(jnp.float32), min(count, 2 * (rank_of(dim) + dim)))
     touching = heaviest > 0
-    part, targets = jnp.where(touching[None], take(normals.T, ids).T, 0), take(lacks, ids)
+    part, targets = jnp.where(touching[None], take(normals.T, ids).T, 0), take(residuals, ids)
     traces = jnp.diag(jnp.where(touching, trace, jnp.ones_like(targets)))
     system, targets = matmul(part.T, part) ** 2 / 2 + traces, jnp.where(touching, targets, 0)
     if imbalance is not None:
         system = jnp.block([[system, -part.T], [part, -jnp.eye(dim, dtype=part.dtype)]])
-        targets = jnp.concatenate([targets, matvec(normals, weights * lacks) - imbalance])
+        targets = jnp.concatenate([targets, matvec(normals, weights * residuals) - imbalance])
     found = jnp.linalg.solve(system, targets)
     return Move(scatter(ids, found[: len(ids)], count), found[len(ids) :])
 
@@ -116,8 +116,8 @@ def enclosing_shape(data: Points, change: Points, e: Ellipsoid, _: Array | None)
     # These are the lifted points as unit normals, and the moves that keep them on the surface.
     normals = jnp.concatenate([jnp.sqrt(k) * points, jnp.ones_like(points[:1])]) / jnp.sqrt(lift)
     turns = jnp.concatenate([jnp.sqrt(k) * shifts, 0 * shifts[:1]]) / jnp.sqrt(lift)
-    lacks = (normals * (turns - matmul(_outer(turns, lift * w, normals), normals))).sum(0)
-    gains = _response(normals, lift * w, 1 - (normals**2).sum(0), lacks, None).weights / lift
+    residuals = (normals * (turns - matmul(_outer(turns, lift * w, normals), normals))).sum(0)
+    gains = _response(normals, lift * w, 1 - (normals**2).sum(0), residuals, None).weights / lift
 
     half = _outer(shifts, w, points)
     stretch = k * (_outer(points, gains, points) + half + half.T)
@@ -130,14 +130,14 @@ def enclosing_shape(data: Points, change: Points, e: Ellipsoid, _: Array | None)
 
 
 class _Faces(NamedTuple):
-    """The faces in the ellipsoid's frame, and their changes, all as shares of each reach."""
+    """The faces in the ellipsoid's frame, and their changes, each row over its `|E a|`."""
 
-    per_reach: Array
+    per_width: Array
     normals: Array  # (d, m)
     weights: Array
-    rooms: Array
+    slacks: Array
     turns: Array  # (d, m): of the rows, along the axes
-    openings: Array  # of the slacks
+    d_distances: Array  # of `b - a.c`
     drift: Array  # of the centre, with the equalities
 
 
@@ -148,15 +148,15 @@ def _face_moves(data: Polyhedron, change: Polyhedron, a: _Axes) -> _Faces:
     local, moves = implicit.push(support, data, change)
     ends = matmul(a.matrix, matmul(local.normals, a.frame).T)
     squares = (ends**2).sum(0)
-    per_reach = jnp.where(squares > 0, lax.rsqrt(jnp.where(squares > 0, squares, 1)), 0)
-    weights = a.weights * squares * per_reach
+    per_width = jnp.where(squares > 0, lax.rsqrt(jnp.where(squares > 0, squares, 1)), 0)
+    weights = a.weights * squares * per_width
     return _Faces(
-        per_reach,
-        ends * per_reach[None],
+        per_width,
+        ends * per_width[None],
         a.dimension * weights * quotient(1, weights.sum()),
-        local.slack * per_reach - 1,
-        matmul(moves.normals, a.frame).T * per_reach[None],
-        moves.slack * per_reach,
+        local.slack * per_width - 1,
+        matmul(moves.normals, a.frame).T * per_width[None],
+        moves.slack * per_width,
         moves.point,
     )
 
@@ -167,7 +167,7 @@ def inscribed_radius(
     """The envelope theorem."""
     a = _axes(e)
     f = _face_moves(data, change, a)
-    gains = f.openings - (f.normals * matmul(a.matrix, f.turns)).sum(0)
+    gains = f.d_distances - (f.normals * matmul(a.matrix, f.turns)).sum(0)
     growth = a.radius * dot(f.weights, gains) / a.dimension
     return {"radius": growth, "bound": growth}
 
@@ -180,15 +180,15 @@ def inscribed_shape(
     f = _face_moves(data, change, a)
     turns, w = matmul(a.matrix, f.turns), f.weights
     half = _outer(turns, w, f.normals)
-    # With the multipliers held, each reach changes by this share.
-    swelling = (f.normals * (turns - matmul(half, f.normals))).sum(0)
-    imbalance = matvec(turns, w) + matvec(f.normals, w * swelling)
-    gains, move = _response(f.normals, w, f.rooms, swelling - f.openings, imbalance)
+    # With the multipliers held, this is the relative change of each `|E a|`.
+    d_widths = (f.normals * (turns - matmul(half, f.normals))).sum(0)
+    imbalance = matvec(turns, w) + matvec(f.normals, w * d_widths)
+    gains, move = _response(f.normals, w, f.slacks, d_widths - f.d_distances, imbalance)
 
     stretch = -(_outer(f.normals, gains, f.normals) + half + half.T)
-    swelling += (f.normals * matmul(stretch + half + half.T, f.normals)).sum(0) / 2
-    raw = w * f.per_reach
-    shifts = (gains + w * swelling) * f.per_reach * quotient(1, raw.sum())
+    d_widths += (f.normals * matmul(stretch + half + half.T, f.normals)).sum(0) / 2
+    raw = w * f.per_width
+    shifts = (gains + w * d_widths) * f.per_width * quotient(1, raw.sum())
     tilt = matmul(matmul(a.matrix, a.matrix), _outer(f.normals, w, f.turns))
     center = f.drift + matvec(a.frame, matvec(a.matrix, move))
     return {

@@ -11,7 +11,7 @@ from jaxgeom.backends.indexing import pick, put, take
 from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.xla_cpu import spread, stored
 from jaxgeom.ellipsoids import shape, working_sets
-from jaxgeom.ellipsoids.interior_point import reaches
+from jaxgeom.ellipsoids.interior_point import lengths
 from jaxgeom.ellipsoids.newton import is_small
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import small as la
@@ -28,7 +28,7 @@ class Points(NamedTuple):
     mask: Annotated[Array | None, "n"]
 
 
-class Hull(NamedTuple):
+class AffineFrame(NamedTuple):
     """The points as `origin + edges.T @ coordinates`, within their rounding."""
 
     points: Array  # (d, n): the caller's, with the origin in place of masked ones
@@ -59,7 +59,7 @@ def _orthonormal(rows: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(rows)), step, jnp.zeros_like(rows))
 
 
-def hull_of(data: Points) -> Hull:
+def frame_of(data: Points) -> AffineFrame:
     """Each coordinate comes from the point farthest from the hull so far, as in Kumar and
     Yildirim's start. Variables are measured by their own rounding, so units decide nothing."""
     (count, dim), dtype = data.points.shape, data.points.dtype
@@ -98,10 +98,12 @@ def hull_of(data: Points) -> Hull:
     )
     edges = jnp.where(invalid, 0, edges * units[None])
     basis = jnp.where(corners[-1] >= 0, jnp.eye(dim, dtype=dtype), _orthonormal(edges).T)
-    return Hull(points, mask, origin, edges, coordinates, corners, basis, ~mask.any(), invalid)
+    return AffineFrame(
+        points, mask, origin, edges, coordinates, corners, basis, ~mask.any(), invalid
+    )
 
 
-def _propose(hull: Hull, options: Options) -> working_sets.Solution:
+def _propose(hull: AffineFrame, options: Options) -> working_sets.Solution:
     """With a last coordinate of 1, the ellipsoid is a slice of a centred one. The `frame` that is
     returned holds its axes in the hull's basis."""
     small, ones = is_small(len(hull.origin) + 1), jnp.ones_like(hull.coordinates[:1])
@@ -113,10 +115,10 @@ def _propose(hull: Hull, options: Options) -> working_sets.Solution:
         lifted, slacks, jnp.append(hull.unused, False), options, hull.corners
     )
 
-    # The multipliers are the weights over the squared reaches, and give the mean and covariance.
+    # The multipliers are the weights over the squared lengths, and give the mean and covariance.
     part = take(lifted.T, found.rows).T
     weights = on_simplex(
-        found.weights / reaches(la.product(found.frame, part, small)) ** 2, found.rows >= 0
+        found.weights / lengths(la.product(found.frame, part, small)) ** 2, found.rows >= 0
     )
     mean = matvec(part[:-1], weights)
     part = part[:-1] - mean[:, None]
@@ -128,7 +130,7 @@ def _propose(hull: Hull, options: Options) -> working_sets.Solution:
     )
 
 
-def certify(hull: Hull, solution: working_sets.Solution, options: Options) -> Ellipsoid:
+def certify(hull: AffineFrame, solution: working_sets.Solution, options: Options) -> Ellipsoid:
     """The bound is the root of the covariance's determinant, taken in the ellipsoid's frame."""
     center, unused, basis, ids = solution.center, hull.unused, hull.basis, solution.rows
     small, dimension = is_small(len(center)), (~unused).sum(dtype=jnp.int32)
@@ -146,29 +148,29 @@ def certify(hull: Hull, solution: working_sets.Solution, options: Options) -> El
     def seen(points: Array) -> Array:
         return la.product(inverse, points - center[:, None], small)
 
-    # Rounding the matrix moves the surface by the first share, and rounding the centre by both.
+    # Rounding the matrix moves the surface by the first term, and rounding the centre by both.
     own = max_abs(matvec(jnp.abs(inverse), jnp.abs(matrix).sum(1)))
     rounding = k + own + max_abs(matvec(jnp.abs(inverse), jnp.abs(center)))
-    reach = max_abs(reaches(seen(hull.points))) * (1 + 2 * eps(own) * own)
+    scale = max_abs(lengths(seen(hull.points))) * (1 + 2 * eps(own) * own)
 
     weights = on_simplex(solution.weights, (ids >= 0) & take(hull.mask, ids) & ~hull.invalid)
     part = seen(take(hull.points.T, ids).T)
     part -= matvec(part, weights)[:, None]
     bound = size * jnp.exp(shape.log_determinant(part, k * weights, unused) / (2 * k))
-    radius, bound = (jnp.where(dimension > 0, value, 0) for value in (size * reach, bound))
+    radius, bound = (jnp.where(dimension > 0, value, 0) for value in (size * scale, bound))
     cases = [
         (hull.invalid, Status.INVALID),
         (hull.empty, Status.EMPTY),
-        (shape.is_closed(radius, bound, options.rtol, rounding * reach), Status.OPTIMAL),
+        (shape.is_closed(radius, bound, options.rtol, rounding * scale), Status.OPTIMAL),
     ]
     center, matrix, radius, bound = (
         jnp.where(hull.invalid, np.nan, value)
-        for value in (center, matrix * reach, radius, jnp.minimum(bound, radius))
+        for value in (center, matrix * scale, radius, jnp.minimum(bound, radius))
     )
     weights = spread(ids, weights, len(hull.mask))
     status = verdict.status(cases, solution.steps >= options.max_steps)
     return Ellipsoid(center, matrix, radius, weights, bound, dimension, status, solution.steps)
 
 
-def solve(hull: Hull, options: Options) -> tuple[Ellipsoid, None]:
+def solve(hull: AffineFrame, options: Options) -> tuple[Ellipsoid, None]:
     return certify(hull, _propose(hull, options), options), None

@@ -18,7 +18,7 @@ from jaxgeom.backends.lockstep import only_if
 from jaxgeom.backends.loops import choose, when
 from jaxgeom.backends.xla_cpu import spread, stored
 from jaxgeom.ellipsoids import shape, working_sets
-from jaxgeom.ellipsoids.interior_point import reaches, whitened
+from jaxgeom.ellipsoids.interior_point import lengths, whitened
 from jaxgeom.ellipsoids.newton import is_small
 from jaxgeom.exact.basis import eliminate
 from jaxgeom.inputs.options import GivenOptions, Options, with_defaults
@@ -144,20 +144,20 @@ def solve(faces: Faces, options: Options) -> tuple[Ellipsoid, None]:
     return in_rounds(one_round, nothing, 2).answer, None
 
 
-def _bound(normals: Array, room: Array, weights: Array, unused: Array) -> tuple[Array, ...]:
+def _bound(normals: Array, slack: Array, weights: Array, unused: Array) -> tuple[Array, ...]:
     """An upper bound on (optimal radius / this ellipsoid's radius), from rows in the coordinates
     in which this ellipsoid is the unit ball. Also the balanced weights, and their residual.
 
-    Any ellipsoid inside has `sum w |E n| <= sum w room`, and the mean of its semi-axes under
+    Any ellipsoid inside has `sum w |E n| <= sum w slack`, and the mean of its semi-axes under
     `sum w n n^T` is at most the left side.
     """
-    k = jnp.maximum((~unused).sum(dtype=room.dtype), 1)
+    k = jnp.maximum((~unused).sum(dtype=slack.dtype), 1)
     weights = k * weights
     change, _ = whitened(normals, weights, unused)
     for _ in range(2):
         pull = vecmat(matvec(change, matvec(normals, weights)), change)
         weights = jnp.maximum(weights * (1 - vecmat(pull, normals)), 0)
-    mean = dot(weights, jnp.where(weights > 0, room, 0)) / k
+    mean = dot(weights, jnp.where(weights > 0, slack, 0)) / k
     ratio = mean * jnp.exp(-shape.log_determinant(normals, weights, unused) / k)
     return ratio, weights, max_abs(matvec(normals, weights))
 
@@ -178,11 +178,11 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
     size = jnp.exp((la.inverse(completed, small)[1] - (len(x) - k) * jnp.log(spare)) / k)
 
     # The matrix is scaled until it touches the nearest face, less what its own rounding may add.
-    rows, room = dense_only(faces.normals).T, slacks(faces, x)
+    rows, slack = dense_only(faces.normals).T, slacks(faces, x)
     ends = la.product(square, rows, small)
-    reach, own = reaches(ends), vecmat(jnp.abs(square).sum(0), jnp.abs(rows))
-    scale = 1 / max_abs((reach + eps(x) * own) / room)
-    inside = jnp.where(faces.live, room > 0, True).all() & holds_at(faces.subspace, x, center)
+    widths, own = lengths(ends), vecmat(jnp.abs(square).sum(0), jnp.abs(rows))
+    scale = 1 / max_abs((widths + eps(x) * own) / slack)
+    inside = jnp.where(faces.live, slack > 0, True).all() & holds_at(faces.subspace, x, center)
     sound = (
         inside
         & jnp.isfinite(scale * size)
@@ -190,15 +190,15 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
         & (ball.radius < np.inf)
         & ~unbounded
     )
-    rounding = k + max_abs((scale * own + balls.row_sizes(faces, x)) / room)
+    rounding = k + max_abs((scale * own + balls.row_sizes(faces, x)) / slack)
 
     used = (ids >= 0) & take(faces.live, ids)
-    per_reach = jnp.where(used, quotient(1, take(reach, ids)), 0)
-    normals = take(ends.T, ids).T * per_reach[None]
+    per_width = jnp.where(used, quotient(1, take(widths, ids)), 0)
+    normals = take(ends.T, ids).T * per_width[None]
     ratio, weights, imbalance = _bound(
-        normals, take(room, ids) * per_reach, on_simplex(found.weights, used), unused
+        normals, take(slack, ids) * per_width, on_simplex(found.weights, used), unused
     )
-    noise = FLOOR * eps(x) * (k + dot(weights, take(own, ids) * per_reach))
+    noise = FLOOR * eps(x) * (k + dot(weights, take(own, ids) * per_width))
     radius = jnp.where(sound, size * scale, 0)
     bound = jnp.where(sound & (imbalance <= noise) & (ratio > 0), size * ratio, np.inf)
 
@@ -211,7 +211,7 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
         (flat | shape.is_closed(radius, bound, options.rtol, rounding), Status.OPTIMAL),
     ]
     radius, bound = jnp.where(endless, np.inf, radius), jnp.where(flat | nowhere, 0, bound)
-    weights = spread(ids, on_simplex(weights * per_reach, used), len(room))
+    weights = spread(ids, on_simplex(weights * per_width, used), len(slack))
     # Without an ellipsoid, the ball's centre and weights show why.
     center, weights = jnp.where(sound, center, ball.center), jnp.where(sound, weights, ball.weights)
     matrix, radius, bound = (

@@ -20,8 +20,8 @@ from jaxgeom.linalg.dense import dot, matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps, quotient
 
 _BLOCK_STEPS = 2
-# A step goes at least this share of the way to the boundary, and more as the gap closes.
-_BOLDNESS = 0.9
+# A step goes at least this fraction of the way to the boundary, and more as the gap closes.
+_TO_THE_BOUNDARY = 0.9
 # Rounding has won if this many steps in a row leave a small gap as it is.
 _PATIENCE = 4
 
@@ -47,11 +47,11 @@ class _Point(NamedTuple):
     frame: Array
     normals: Array  # (k, m)
     weights: Array
-    slacks: Array  # of the centre, as shares of each reach
-    rooms: Array  # what they should leave beyond the ellipsoid
+    distances: Array  # (b - a.c) / |E a|, which is 1 where a face touches
+    slacks: Array  # the slack variables, equal to `distances - 1` at a feasible point
 
 
-class _State(NamedTuple):
+class _Search(NamedTuple):
     point: _Point
     best: Guess
     idle: Array
@@ -71,57 +71,62 @@ def whitened(rows: Array, weights: Array, unused: Array) -> tuple[Array, Array]:
     return change, la.product(change, rows, small)
 
 
-def reaches(rows: Array) -> Array:
+def lengths(rows: Array) -> Array:
+    """The norm of each column. For `E a`, it is the ellipsoid's half-width along `a`."""
     return jnp.sqrt(vecmat(jnp.ones_like(rows[:, 0]), rows**2))
 
 
 def _settled(goal: _Goal, p: _Point) -> _Point:
     """The same point in the frame of its weights."""
     change, rows = whitened(p.normals, p.weights, goal.unused)
-    reach = jnp.where(goal.live, reaches(rows), 1)
-    frame, share = la.product(change, p.frame, newton.is_small(len(rows))), 1 / reach
-    slacks, rooms = (jnp.where(goal.live, v * share, 1) for v in (p.slacks, p.rooms))
-    return _Point(p.center, frame, rows * share[None], p.weights * reach**2, slacks, rooms)
+    widths = jnp.where(goal.live, lengths(rows), 1)
+    frame, scale = la.product(change, p.frame, newton.is_small(len(rows))), 1 / widths
+    distances, slacks = (jnp.where(goal.live, v * scale, 1) for v in (p.distances, p.slacks))
+    return _Point(p.center, frame, rows * scale[None], p.weights * widths**2, distances, slacks)
 
 
 def _guess(centred: bool, goal: _Goal, p: _Point) -> Guess:
-    overshoot = max_abs(jnp.where(goal.live, 1 / p.slacks, 0))
-    gap = dot(p.weights, p.slacks) / p.weights.sum() * overshoot - 1
+    overshoot = max_abs(jnp.where(goal.live, 1 / p.distances, 0))
+    gap = dot(p.weights, p.distances) / p.weights.sum() * overshoot - 1
     if not centred:
         gap += max_abs(matvec(p.normals, p.weights))
     return Guess(p.center, p.frame, p.weights, gap)
 
 
-def _step(centred: bool, goal: _Goal, s: _State) -> _State:
+def _step(centred: bool, goal: _Goal, s: _Search) -> _Search:
     p, live = s.point, goal.live
-    weights, rooms, residual = p.weights, p.rooms, p.slacks - 1 - p.rooms
-    mover = newton.mover(p.normals, weights, rooms, centred, newton.is_small(len(p.normals)))
+    weights, slacks, residual = p.weights, p.slacks, p.distances - 1 - p.slacks
+    mover = newton.mover(p.normals, weights, slacks, centred, newton.is_small(len(p.normals)))
     imbalance, per_weight = matvec(p.normals, weights), quotient(1, weights)
 
     def direction(wanted: Array) -> tuple[Array, ...]:
-        """Towards `weights * rooms = wanted`: the shares by which both grow, the centre's move,
-        what that takes from the slacks, and how soon any of them would run out."""
-        growth = jnp.where(live, wanted * per_weight - rooms, 0)
+        """Towards `weights * slacks = wanted`: the relative changes of both, the centre's move,
+        what that takes from the distances, and the reciprocal of the longest feasible step."""
+        growth = jnp.where(live, wanted * per_weight - slacks, 0)
         move = mover(jnp.where(live, growth - residual, 0), imbalance)
         gain, approach = move.weights * per_weight, vecmat(move.center, p.normals)
-        opening = growth / rooms - gain
-        rate = jnp.maximum(jnp.maximum(-gain, -opening), 0 if centred else 2 * approach / p.slacks)
-        return gain, opening, move.center, approach, max_abs(jnp.maximum(rate, 0))
+        slack_gain = growth / slacks - gain
+        rate = jnp.maximum(
+            jnp.maximum(-gain, -slack_gain), 0 if centred else 2 * approach / p.distances
+        )
+        return gain, slack_gain, move.center, approach, max_abs(jnp.maximum(rate, 0))
 
-    products = weights * rooms
-    gain, opening, _, _, rate = direction(0 * rooms)
+    products = weights * slacks
+    gain, slack_gain, _, _, rate = direction(0 * slacks)
     length, total = 1 / jnp.maximum(rate, 1), products.sum()
-    hoped = dot(products, (1 + length * gain) * (1 + length * opening)) / total
+    hoped = dot(products, (1 + length * gain) * (1 + length * slack_gain)) / total
     mean = jnp.maximum(total * hoped**3, goal.aim / 8) / live.sum(dtype=total.dtype)
-    gain, opening, move, approach, rate = direction(mean - length * products * gain * opening)
-    length = 1 / jnp.maximum(rate / jnp.maximum(_BOLDNESS, 1 - 10 * jnp.abs(s.best.gap) - 1e-3), 1)
+    gain, slack_gain, move, approach, rate = direction(mean - length * products * gain * slack_gain)
+    length = 1 / jnp.maximum(
+        rate / jnp.maximum(_TO_THE_BOUNDARY, 1 - 10 * jnp.abs(s.best.gap) - 1e-3), 1
+    )
     p = _settled(
         goal,
         p._replace(
             center=p.center + length * vecmat(move, p.frame),
             weights=weights * (1 + length * gain),
-            slacks=p.slacks - length * approach,
-            rooms=rooms * (1 + length * opening),
+            distances=p.distances - length * approach,
+            slacks=slacks * (1 + length * slack_gain),
         ),
     )
     new = _guess(centred, goal, p)
@@ -129,7 +134,7 @@ def _step(centred: bool, goal: _Goal, s: _State) -> _State:
     better = (new.gap < s.best.gap) | (jnp.isfinite(new.gap) & (s.best.gap > 0.1))
     best, idle = choose(better, (new, jnp.int32(0)), (s.best, s.idle + 1))
     going = (best.gap > goal.aim) & jnp.isfinite(new.gap) & (idle < _PATIENCE)
-    return _State(p, best, idle, s.steps + 1, going & (s.steps + 1 < goal.max_steps))
+    return _Search(p, best, idle, s.steps + 1, going & (s.steps + 1 < goal.max_steps))
 
 
 def solve(
@@ -145,10 +150,12 @@ def solve(
     rows, weights = jnp.where(live[None], rows / slacks[None], 0), live.astype(slacks.dtype)
     first, rows = whitened(rows, weights, unused)
     p = _settled(goal, _Point(0 * rows[:, 0], first, rows, weights, ones, ones))
-    size = 1 / max_abs(jnp.where(live, 1 / p.slacks, 0))
-    slacks = jnp.where(live, p.slacks / size, 1)
-    p = p._replace(frame=p.frame * size, slacks=slacks, rooms=jnp.maximum(slacks - 1, 0.5))
+    size = 1 / max_abs(jnp.where(live, 1 / p.distances, 0))
+    distances = jnp.where(live, p.distances / size, 1)
+    p = p._replace(
+        frame=p.frame * size, distances=distances, slacks=jnp.maximum(distances - 1, 0.5)
+    )
     best = _guess(centred, goal, p)
-    start = _State(p, best, jnp.int32(0), jnp.int32(0), (best.gap > aim) & (max_steps > 0))
+    start = _Search(p, best, jnp.int32(0), jnp.int32(0), (best.gap > aim) & (max_steps > 0))
     end = iterate(functools.partial(_step, centred), goal, start, _BLOCK_STEPS)
     return end.best, end.steps

@@ -1,8 +1,8 @@
 """The linear system that both ellipsoids' steps and derivatives solve.
 
 Each row `a` has a multiplier `y`, and the ellipsoid is the one that `sum y a a^T` whitens. In its
-frame the row has a unit normal `n`, a reach `h` and the weight `w = y h^2`. If the weights grow by
-`v`, each reach shrinks by the share `(C * C) v / 2`, where `C` holds the cosines between normals.
+frame the row has a unit normal `n`, a length `h = |E a|` and the weight `w = y h^2`. If the weights
+grow by `v`, each `log h` falls by `(C * C) v / 2`, where `C` holds the cosines between normals.
 That matrix has a rank of at most `k (k + 1) / 2` in k dimensions.
 
 Rows are stored as columns, so that all elementwise work runs along the long axis.
@@ -76,25 +76,25 @@ class Move(NamedTuple):
 
 
 def mover(
-    normals: Array, weights: Array, rooms: Array, centred: bool, small: bool
+    normals: Array, weights: Array, slacks: Array, centred: bool, small: bool
 ) -> Callable[[Array, Array], Move]:
     """Newton's step, as in Zhang and Gao, "On Numerical Solution of the Maximum Volume Ellipsoid
-    Problem". `rooms` are the slacks beyond the ellipsoid, as shares of each reach.
+    Problem". `slacks` are `(b - a.c) / |E a| - 1`.
 
-    The function that is returned takes what each row lacks, and the imbalance to remove from
+    The function that is returned takes the residual of each row, and the imbalance to remove from
     `normals @ weights`. A `centred` ellipsoid does not move, and has no balance to keep.
     """
-    solve = solver(normals, weights / rooms, small)
+    solve = solver(normals, weights / slacks, small)
     if centred:
-        return lambda lacks, imbalance: Move(solve(lacks[None])[0], 0 * imbalance)
-    responses, leaning = solve(normals), normals * (1 + rooms)[None]
+        return lambda residuals, imbalance: Move(solve(residuals[None])[0], 0 * imbalance)
+    responses, stretched = solve(normals), normals * (1 + slacks)[None]
     identity = jnp.eye(len(normals), dtype=weights.dtype)
     # A coordinate that no row sees has -1 on the diagonal, and stays where it is.
-    inverse = la.inverse(la.moments(leaning, responses, small) - identity, small)[0]
+    inverse = la.inverse(la.moments(stretched, responses, small) - identity, small)[0]
 
-    def move(lacks: Array, imbalance: Array) -> Move:
-        held = solve(lacks[None])[0]
-        pull = matvec(normals, weights * lacks - (1 + rooms) * held) - imbalance
+    def move(residuals: Array, imbalance: Array) -> Move:
+        held = solve(residuals[None])[0]
+        pull = matvec(normals, weights * residuals - (1 + slacks) * held) - imbalance
         center = matvec(inverse, pull)
         return Move(held + vecmat(center, responses), center)
 

@@ -65,7 +65,7 @@ def matrix_of(axes: Array, unused: Array, basis: Array | None) -> Array:
 
 
 def is_closed(radius: Array, bound: Array, rtol: Array, rounding: Array) -> Array:
-    """`rounding` is the share of the radius that the data's own rounding leaves in doubt.
+    """`rounding` is the fraction of the radius that the data's own rounding leaves in doubt.
 
     If that is large, it proves nothing.
     """

@@ -10,7 +10,7 @@ from jaxgeom.backends.indexing import take
 from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.xla_cpu import LONG_VECTOR, spread
 from jaxgeom.ellipsoids import interior_point, newton
-from jaxgeom.ellipsoids.interior_point import reaches, whitened
+from jaxgeom.ellipsoids.interior_point import lengths, whitened
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import small as la
 from jaxgeom.linalg.dense import max_abs, vecmat
@@ -42,7 +42,7 @@ def width_of(count: int, dim: int, centred: bool) -> int | None:
 
 
 def _nearest(ratios: Array, width: int, dim: int) -> Array:
-    """Rows whose reach is a large share of their slack. Of many rows, they are spread about."""
+    """Rows with the largest `|E a| / slack`. Of many rows, they are spread about."""
     if len(ratios) >= LONG_VECTOR:
         return leaders(ratios, width, 4 * dim)
     # Float32 must tell apart the rows at the top.
@@ -51,17 +51,17 @@ def _nearest(ratios: Array, width: int, dim: int) -> Array:
 
 
 def _surveyed(rows: Array, live: Array, unused: Array) -> tuple[Array, Array]:
-    """A first frame for a centred ellipsoid, and the rows' reaches in it.
+    """A first frame for a centred ellipsoid, and the rows' lengths in it.
 
     Titterington's multiplicative steps cost a pass each, and soon show which rows will touch.
     """
 
     def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         frame, ends = whitened(rows, state[2], unused)
-        reach = reaches(ends)
+        widths = lengths(ends)
         # The offset is that of the lifted coordinate, which all rows share.
-        grown = state[2] * jnp.maximum(reach**2 - 0.9 / state[2].sum(), 0)
-        return frame, reach, grown
+        grown = state[2] * jnp.maximum(widths**2 - 0.9 / state[2].sum(), 0)
+        return frame, widths, grown
 
     passes = 1 if len(live) >= LONG_VECTOR else min(len(rows), 8)
     start = jnp.eye(len(rows), dtype=rows.dtype), rows[0], live.astype(rows.dtype)
@@ -80,7 +80,7 @@ def _first_set(
     live = slacks < np.inf
     if spanning is None:
         frame, ends = whitened(rows * quotient(1, slacks)[None], live.astype(rows.dtype), unused)
-        return frame, _nearest(reaches(ends), width, len(rows))
+        return frame, _nearest(lengths(ends), width, len(rows))
     frame, ratios = _surveyed(rows, live, unused)
     nearest = _nearest(_others(ratios, spanning), width - len(spanning), len(rows))
     return frame, jnp.concatenate([spanning, nearest])
@@ -113,10 +113,10 @@ def _in_a_box(rows: Array, slacks: Array, unused: Array) -> tuple[Array, Array]:
 
 def _moved(rows: Array, slacks: Array, center: Array, move: Array) -> tuple[Array, Array, Array]:
     """The centre, its slacks, and whether it has stopped short of a face that it would cross."""
-    room, approach = slacks - vecmat(center, rows), vecmat(move, rows)
-    rate = max_abs(jnp.maximum(approach, 0) / room)
-    share = jnp.where(rate < 1, 1, 0.75 / rate)
-    return center + share * move, room - share * approach, rate >= 1
+    remaining, approach = slacks - vecmat(center, rows), vecmat(move, rows)
+    rate = max_abs(jnp.maximum(approach, 0) / remaining)
+    step = jnp.where(rate < 1, 1, 0.75 / rate)
+    return center + step * move, remaining - step * approach, rate >= 1
 
 
 def solve(
@@ -144,19 +144,19 @@ def solve(
         old, ids = memory
         # The working set is solved in the last frame, in which the box is square.
         part = take(rows.T, ids).T
-        room = jnp.where(ids >= 0, take(slacks, ids), np.inf) - vecmat(old.center, part)
+        remaining = jnp.where(ids >= 0, take(slacks, ids), np.inf) - vecmat(old.center, part)
         part = la.product(old.frame, part, small)
         if not centred:
-            part, room = _in_a_box(part, room, unused)
+            part, remaining = _in_a_box(part, remaining, unused)
         cap = jnp.where(idle, 0, options.max_steps - old.steps)
-        guess, steps = interior_point.solve(part, room, unused, aim, cap, centred)
+        guess, steps = interior_point.solve(part, remaining, unused, aim, cap, centred)
 
-        frame, center, room = la.product(guess.frame, old.frame, small), old.center, slacks
+        frame, center, remaining = la.product(guess.frame, old.frame, small), old.center, slacks
         unfinished = guess.weights[width:].sum() > aim  # the box holds it back
         if not centred:
-            center, room, short = _moved(rows, slacks, center, vecmat(guess.center, old.frame))
+            center, remaining, short = _moved(rows, slacks, center, vecmat(guess.center, old.frame))
             unfinished |= short
-        ratios = reaches(la.product(frame, rows, small)) / room
+        ratios = lengths(la.product(frame, rows, small)) / remaining
         unfinished |= max_abs(ratios) > (1 + aim) * max_abs(
             jnp.where(ids >= 0, take(ratios, ids), 0)
         )

@@ -34,7 +34,7 @@ from jaxgeom.verdict import Solution
 _BLOCK_STEPS = 12
 # L shrinks by this factor after a step that it allowed, and doubles after one that it did not.
 _RELAXATION = 0.8
-# L starts at the first share of the paper's constant. The second keeps alpha finite.
+# L starts at the first fraction of the paper's constant. The second keeps alpha finite.
 _FIRST_SHARE, _LEAST_SHARE = 0.25, 1e-4
 
 

@@ -27,8 +27,8 @@ class _Moves(NamedTuple):
     points: Matrix
     weights: Array
     drift: Array  # of the weighted mean
-    growth: Array  # of each |p - c|^2 / 2 with the centre held, plus the share of each radius
-    room: Array  # R - r_i
+    growth: Array  # of each |p - c|^2 / 2 with the centre held, plus what each radius adds
+    clearance: Array  # R - r_i
 
 
 def _moves(cloud: Cloud, change: Cloud, ball: Ball, ids: Array | None) -> _Moves:
@@ -43,19 +43,19 @@ def _moves(cloud: Cloud, change: Cloud, ball: Ball, ids: Array | None) -> _Moves
         mean = matrices.vecmat(weights, local(part, center, scale))
         return mean, squared_distances(part, center, scale) / 2, local_radii(part, scale)
 
-    (_, _, radii), (drift, growth, swelling) = implicit.push(measured, cloud, change)
+    (_, _, radii), (drift, growth, d_radii) = implicit.push(measured, cloud, change)
     points = local(subset(cloud, ids)._replace(mask=weights > 0), center, scale)
-    room = radius / scale - radii
-    growth = growth if cloud.radii is None else growth + room * swelling
+    clearance = radius / scale - radii
+    growth = growth if cloud.radii is None else growth + clearance * d_radii
     if cloud.radii is not None:
-        # A ball that holds all others has no room, and the answer moves with it.
-        alone = dot(weights, room) <= 0
-        growth, room = jnp.where(alone, swelling, growth), jnp.where(alone, 1, room)
-    return _Moves(scale, valid, points, weights, drift, growth, room)
+        # A ball that holds all others has no clearance, and the answer moves with it.
+        alone = dot(weights, clearance) <= 0
+        growth, clearance = jnp.where(alone, d_radii, growth), jnp.where(alone, 1, clearance)
+    return _Moves(scale, valid, points, weights, drift, growth, clearance)
 
 
 def _radius(m: _Moves) -> Array:
-    return dot(m.weights, m.growth) * quotient(1, dot(m.weights, m.room))
+    return dot(m.weights, m.growth) * quotient(1, dot(m.weights, m.clearance))
 
 
 def radius_tangents(cloud: Cloud, change: Cloud, ball: Ball, ids: Array | None) -> Tangents:
@@ -69,7 +69,7 @@ def center_tangents(cloud: Cloud, change: Cloud, ball: Ball, ids: Array | None) 
     """The centre drifts with the support, and slides in its hull to stay equally far from all."""
     m = _moves(cloud, change, ball, ids)
     fit = implicit.fit(m.points, m.weights)
-    slide = fit.direction(m.growth - m.room * _radius(m) - matrices.matvec(m.points, m.drift))
+    slide = fit.direction(m.growth - m.clearance * _radius(m) - matrices.matvec(m.points, m.drift))
     weights = scatter(ids, fit.coordinates(slide), len(ball.weights))
     move = m.scale * (m.drift + slide)
     return {"center": jnp.where(m.valid, move, 0), "weights": jnp.where(m.valid, weights, 0)}

@@ -61,8 +61,8 @@ class Record(NamedTuple):
 
     def open(self, rtol: Array) -> Array:
         """Whether the gap is above `rtol`, with a margin for the certificate's own rounding."""
-        share = 1 - jnp.clip(0.98 * rtol - 4 * eps(rtol), 4 * eps(rtol), 1)
-        return share**2 * self.upper > self.lower
+        factor = 1 - jnp.clip(0.98 * rtol - 4 * eps(rtol), 4 * eps(rtol), 1)
+        return factor**2 * self.upper > self.lower
 
     def solution(self, steps: Array) -> Solution:
         return Solution(self.center, None, self.weights, steps)

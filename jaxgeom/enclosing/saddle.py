@@ -25,7 +25,7 @@ from jaxgeom.verdict import Solution
 
 # A block of steps reads each column this often. The smoothing changes only between blocks.
 _PASSES = 8
-# At its optimum the smoothed problem leaves a gap of a few mu, so mu is this share of the gap.
+# At its optimum the smoothed problem leaves a gap of a few mu, so mu is this fraction of the gap.
 _SMOOTHING_SHARE = 1 / 32
 
 

@@ -58,7 +58,7 @@ class Basis(NamedTuple):
     top: Array  # no slot from here on has been used
 
 
-class _Program(NamedTuple):
+class _QP(NamedTuple):
     rows: Rows
     noise: Array  # the rounding in a slack
     max_steps: Array
@@ -83,7 +83,7 @@ class _Update(NamedTuple):
     scale: Array  # the reciprocal of a squared length
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
     basis: Basis
     entering: _Entering
     steps: Array
@@ -99,7 +99,7 @@ def single(rows: Rows, index: Array, slots: int) -> Basis:
     return Basis(normals, jnp.zeros_like(normals), ids, weights, -normal, one, one)
 
 
-def _most_violated(p: _Program, b: Basis, slack: Array, t: Array) -> _Entering:
+def _most_violated(p: _QP, b: Basis, slack: Array, t: Array) -> _Entering:
     priority = t - slack
     if p.rows.known is not None:
         first = p.rows.known & (priority > p.noise)
@@ -115,17 +115,17 @@ def _most_violated(p: _Program, b: Basis, slack: Array, t: Array) -> _Entering:
     return _Entering(index, b.weights + change, residual, violation, jnp.zeros_like(t), violated)
 
 
-def _cost(p: _Program, index: Array) -> Array:
+def _cost(p: _QP, index: Array) -> Array:
     return jnp.int32(1) if p.rows.known is None else (~pick(p.rows.known, index)).astype(jnp.int32)
 
 
-def _state(p: _Program, b: Basis, e: _Entering, steps: Array, pivots: Array) -> _State:
+def _state(p: _QP, b: Basis, e: _Entering, steps: Array, pivots: Array) -> _Iterate:
     allowed = steps + _cost(p, e.row) <= p.max_steps
     allowed &= pivots < _PIVOTS_PER_SLOT * (len(b.ids) + 2)
-    return _State(b, e, steps, pivots, e.violated & allowed)
+    return _Iterate(b, e, steps, pivots, e.violated & allowed)
 
 
-def _pivot(p: _Program, s: _State) -> _State:
+def _pivot(p: _QP, s: _Iterate) -> _Iterate:
     b, e = s.basis, s.entering
     # The ratio test. Each slot scores the reciprocal of the length at which the move would end
     # there: a used one when its weight runs out, and a free one when the entering row is tight.
@@ -172,7 +172,7 @@ def _pivot(p: _Program, s: _State) -> _State:
 def solve(rows: Rows, basis: Basis, t: Array, max_steps: Array, skip: Array) -> tuple[Basis, Array]:
     """Enters violated rows until none is left, and counts them. `t` is the slack of the basis."""
     noise = 4 * eps(t) * max_abs(jnp.where(rows.offsets < np.inf, rows.offsets, 0))
-    p, zero = _Program(rows, noise, max_steps), jnp.int32(0)
+    p, zero = _QP(rows, noise, max_steps), jnp.int32(0)
     first = _state(p, basis, _most_violated(p, basis, rows.slack(basis.x), t), zero, zero)
     first = first._replace(going=first.going & ~skip)
     end = iterate(_pivot, p, first, block=4 if len(basis.ids) <= 4 else 6)

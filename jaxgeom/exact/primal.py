@@ -49,14 +49,14 @@ class Vertex(NamedTuple):
     steps: Array
 
 
-class _Program(NamedTuple):
+class _LP(NamedTuple):
     columns: Array  # (d + 1, m): the rows `(normal, 1)`, transposed
     known: Array | None  # (m,): the rows of a warm start, whose entry counts as no step
     tolerance: Array  # the rounding in a slack
     max_steps: Array
 
 
-class _State(NamedTuple):
+class _Tableau(NamedTuple):
     # (d + 1, d + 1). A used slot holds its row of the basis's pseudo-inverse, and the free slots
     # hold an orthonormal basis of the null space.
     inverse: Array
@@ -73,7 +73,7 @@ class _State(NamedTuple):
     going: Array
 
 
-def _slopes(s: _State) -> Array:
+def _slopes(s: _Tableau) -> Array:
     return jnp.where(s.ids < 0, s.duals, 0)
 
 
@@ -81,7 +81,7 @@ def _rises(slope_squared: Array) -> Array:
     return slope_squared > (_FLAT * eps(slope_squared)) ** 2
 
 
-def _drop(s: _State) -> _State:
+def _drop(s: _Tableau) -> _Tableau:
     """The slot's edge joins the null space, and the other used slots become normal to it."""
     slot = jnp.maximum(s.leaving, 0)
     edge, dual = pick_before_update(s.inverse, slot), pick(s.duals, slot)
@@ -98,7 +98,7 @@ def _drop(s: _State) -> _State:
     )
 
 
-def _add(s: _State, row: Array, index: Array) -> _State:
+def _add(s: _Tableau, row: Array, index: Array) -> _Tableau:
     """A reflection gathers the row's part in the null space in one free slot, which it takes."""
     free = s.ids < 0
     slot = first_true(free)
@@ -119,7 +119,7 @@ def _add(s: _State, row: Array, index: Array) -> _State:
     )
 
 
-def _climb(p: _Program, s: _State) -> _State:
+def _climb(p: _LP, s: _Tableau) -> _Tableau:
     """Moves until a row blocks, and adds that row. Ends the solve if none does."""
     slopes = _slopes(s)
     direction, slope_squared = vecmat(slopes, s.inverse), dot(slopes, slopes)
@@ -132,7 +132,7 @@ def _climb(p: _Program, s: _State) -> _State:
     cost = jnp.int32(1) if p.known is None else (~pick(p.known, index)).astype(jnp.int32)
     blocked = (rate > noise) & (slack < np.inf) & (s.steps + cost <= p.max_steps)
 
-    def advance(s: _State) -> _State:
+    def advance(s: _Tableau) -> _Tableau:
         z, slacks = s.z + slack / rate * direction, s.slack - slack / rate * rates
         s = s._replace(z=z, slack=slacks, steps=s.steps + cost)
         return _add(s, pick(p.columns.T, index), index)
@@ -141,22 +141,23 @@ def _climb(p: _Program, s: _State) -> _State:
     return only_if(blocked & rises, advance, s._replace(going=blocked | ~rises))
 
 
-def _priced(s: _State) -> _State:
+def _priced(s: _Tableau) -> _Tableau:
     """Chooses the row to drop, if any, and ends the solve if no direction rises."""
-    negative, slopes = (s.ids >= 0) & (s.duals < -2 * eps(s.duals)), _slopes(s)
+    negative, slopes = (s.ids >= 0) & (s.duals < 0), _slopes(s)
     steepness = jnp.where(negative, s.duals**2 / s.squares, 0)
     slot, slope_squared = near_argmax(steepness), dot(slopes, slopes)
     rises = _rises(slope_squared)
-    drops = pick(steepness, slot) * _EAGERNESS**2 > jnp.where(rises, slope_squared, 0)
+    edge = pick(steepness, slot)
+    drops = _rises(edge) & (edge * _EAGERNESS**2 > slope_squared)
     going = s.going & (drops | rises) & (s.pivots < _PIVOTS_PER_SLOT * (len(slopes) + 2))
     return s._replace(leaving=jnp.where(drops, slot, -1), pivots=s.pivots + 1, going=going)
 
 
-def _pivot(p: _Program, s: _State) -> _State:
+def _pivot(p: _LP, s: _Tableau) -> _Tableau:
     return _priced(_climb(p, only_if(s.leaving >= 0, _drop, s)))
 
 
-def _refined_duals(s: _State, basis: Array, magnitudes: Array) -> Array:
+def _refined_duals(s: _Tableau, basis: Array, magnitudes: Array) -> Array:
     """`s.duals` afresh, with exact zeros for those that are no larger than their error."""
     used, unit, sizes = s.ids >= 0, eps(basis), jnp.abs(s.inverse)
     objective = jnp.asarray(np.arange(len(used)) == len(used) - 1, basis.dtype)
@@ -164,19 +165,21 @@ def _refined_duals(s: _State, basis: Array, magnitudes: Array) -> Array:
     def refine(_: Array, duals: Array) -> Array:
         weights = jnp.where(used, duals, 0)
         residual, terms = objective - vecmat(weights, basis), vecmat(jnp.abs(weights), magnitudes)
-        residual = jnp.where(jnp.abs(residual) > _FLAT * unit * terms, residual, 0)
-        error = 2 * _FLAT * unit * matvec(sizes, jnp.abs(residual) + max_abs(residual))
+        matters = jnp.abs(residual) > _FLAT * unit * terms
+        residual = jnp.where(matters, residual, 0)
+        # The inverse's own error, and the rounding of the residual.
+        noise = 2 * _FLAT * (jnp.abs(residual) + max_abs(residual)) + jnp.where(matters, terms, 0)
         duals = weights + matvec(s.inverse, residual)
-        return jnp.where(jnp.abs(duals) > error, duals, 0)
+        return jnp.where(jnp.abs(duals) > unit * matvec(sizes, noise), duals, 0)
 
     return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(s.duals))
 
 
-def _first_state(columns: Array, offsets: Array, skip: Array) -> _State:
+def _first_state(columns: Array, offsets: Array, skip: Array) -> _Tableau:
     """The origin, with its nearest row as the basis."""
     size, zero, t = len(columns), jnp.int32(0), least(offsets)
     first, identity = first_true(offsets == t), np.eye(size, dtype=offsets.dtype)
-    state = _State(
+    state = _Tableau(
         inverse=jnp.asarray(identity),
         duals=jnp.asarray(identity[-1]),
         squares=jnp.ones(size, t.dtype),
@@ -222,9 +225,9 @@ def solve(
     first = _first_state(columns, offsets, skip)
     # The last term keeps a rate over a slack of zero finite.
     tolerance = eps(offsets) * jnp.abs(first.z[-1]) + tiny(offsets) ** 0.75
-    p = _Program(columns, known, tolerance, max_steps)
+    p = _LP(columns, known, tolerance, max_steps)
 
-    def one_pass(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+    def one_pass(carry: tuple[_Tableau, Array, Array]) -> tuple[_Tableau, Array, Array]:
         s = iterate(_pivot, p, carry[0], min(dim + 1, 6))
         basis = take(columns.T, s.ids)
         sizes = jnp.abs(basis) if magnitudes is None else _lifted(take(magnitudes, s.ids))

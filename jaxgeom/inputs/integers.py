@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-# The share of the points' extent that rounding may take: the default rtol of each precision.
+# The fraction of the points' extent that rounding may take: the default rtol of each precision.
 _HARMLESS = {8: 1e-10, 4: 1e-5}
 
 # Gives the numbers as the caller holds them. That is slow, and is put off until one is suspect.

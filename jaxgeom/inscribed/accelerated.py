@@ -33,8 +33,8 @@ from jaxgeom.verdict import Solution
 # L shrinks by this factor after a step whose gain stood out from rounding.
 _RELAXATION = 0.9
 # Unit normals in several dimensions have moments well below 1, so without whitening L starts at
-# this share of the paper's 1 / mu.
-_FIRST_SHARE = 0.1
+# this fraction of the paper's 1 / mu.
+_FIRST_FRACTION = 0.1
 # Up to this dimension, whitening costs no more than a block of steps. Above it, whitening waits
 # until plain steps have cost about as much as it would, so that easy problems never pay for it.
 _CHEAPLY_WHITENED, _PLAIN_STEPS_PER_DIMENSION = 32, 2
@@ -146,5 +146,5 @@ def solve(faces: Faces, options: Options) -> Solution:
 
     mu = first_order.first_smoothing(faces)
     origin = Point(jnp.zeros(faces.normals.shape[1], mu.dtype), faces.offsets)
-    share = 1 if _whitens_at_once(faces) else _FIRST_SHARE
-    return first_order.solve(faces, options, block, _restarted(origin, share / mu, mu))
+    fraction = 1 if _whitens_at_once(faces) else _FIRST_FRACTION
+    return first_order.solve(faces, options, block, _restarted(origin, fraction / mu, mu))

@@ -25,11 +25,11 @@ from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps, quotient
 
-# A step leaves each weight at least this share of itself, so that none turns negative.
+# A step leaves each weight at least this fraction of itself, so that none turns negative.
 _LEAST_FACTOR = 0.1
 # The weights all tend to zero if no balanced ones are near. Below this sum the attempt ends.
 _LEAST_MASS = 0.5
-# Powell's rule restarts when successive forces overlap by this share of the energy.
+# Powell's rule restarts when successive forces overlap by this fraction of the energy.
 _MOST_OVERLAP = 0.2
 # Early steps change the weights, and so the system. Restarting whenever the energy has fallen
 # by this factor brings back the fast convergence that conjugate gradients have on a fixed one.

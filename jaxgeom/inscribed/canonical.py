@@ -60,10 +60,10 @@ def _nearest(faces: Faces, target: Array, max_steps: Array) -> tuple[Array, Arra
 
 
 class _Centres(NamedTuple):
-    """The set `{x + z : normals @ z <= room}`, whose `tight` rows hold with equality."""
+    """The set `{x + z : normals @ z <= offsets}`, whose `tight` rows hold with equality."""
 
     x: Array
-    room: Array
+    offsets: Array
     tight: Array
     depths: Array  # how far each row moved, per unit of each round's radius
     sound: Array
@@ -88,11 +88,11 @@ def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, Array]:
         """The set of centres, with `c.x` as its origin."""
         rounding = Rounding(
             dense_only(magnitudes_of(faces)),
-            row_sizes(faces, c.x) + jnp.where(faces.live, c.room, 0),
+            row_sizes(faces, c.x) + jnp.where(faces.live, c.offsets, 0),
         )
-        none = jnp.zeros_like(c.room)
+        none = jnp.zeros_like(c.offsets)
         pins = Rounding(keep_rows(rounding.magnitudes, c.tight), none)
-        loose = faces._replace(offsets=jnp.where(c.tight, np.inf, c.room), rounding=rounding)
+        loose = faces._replace(offsets=jnp.where(c.tight, np.inf, c.offsets), rounding=rounding)
         return within(loose, RoundedRows(keep_rows(normals, c.tight), none, pins))
 
     def shrink(c: _Centres, number: Array, idle: Array) -> Round:
@@ -108,7 +108,7 @@ def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, Array]:
         pinned = dominant_rows(left, z, found.weights, eps(move) ** (1 / 3))
         smaller = _Centres(
             c.x + move,
-            jnp.maximum(c.room - matvec(normals, move) - radius * depth, 0),
+            jnp.maximum(c.offsets - matvec(normals, move) - radius * depth, 0),
             c.tight | (bounded & pinned),
             c.depths.at[:, number].set(depth, mode="drop"),
             c.sound & (found.ok | (found.status == int(Status.UNBOUNDED))),
@@ -119,9 +119,9 @@ def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, Array]:
     # empty polyhedron is first grown until it is not.
     wanted = jnp.isfinite(ball.radius) & ~faces.trivial
     x = coordinates(faces.subspace, ball.center)
-    room = faces.offsets - matvec(normals, x) - jnp.where(wanted, ball.radius, 0)
+    offsets = faces.offsets - matvec(normals, x) - jnp.where(wanted, ball.radius, 0)
     depths = jnp.zeros((count, min(count, dim + 1)), x.dtype)
-    start = _Centres(x, jnp.maximum(room, 0), jnp.zeros(count, bool), depths, jnp.bool_(True))
+    start = _Centres(x, jnp.maximum(offsets, 0), jnp.zeros(count, bool), depths, jnp.bool_(True))
     left, _, end, _ = in_rounds(shrink, start, dim + 2)  # the last finds nothing to move
     assert left.subspace is not None
     origin = jnp.zeros_like(x)

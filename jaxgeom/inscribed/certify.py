@@ -63,9 +63,9 @@ def escapes(faces: Faces, heights: Array, x: Array) -> Array:
 
 def aspect_bound(weights: Array, slack: Array, imbalance: Array, aspect_ratio: Array) -> Array:
     """The bound from unbalanced weights at a point inside, if the aspect ratio is as stated."""
-    share = 1 - 2 * aspect_ratio * imbalance
+    factor = 1 - 2 * aspect_ratio * imbalance
     mean = dot(weights, jnp.where(weights > 0, slack, 0))
-    return jnp.where((share > 0) & (slack.min() >= 0) & (weights.sum() > 0), mean / share, np.inf)
+    return jnp.where((factor > 0) & (slack.min() >= 0) & (weights.sum() > 0), mean / factor, np.inf)
 
 
 def row_sizes(faces: Faces, x: Array) -> Array:

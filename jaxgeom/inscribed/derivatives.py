@@ -29,7 +29,7 @@ class Local(NamedTuple):
 
 
 def rank_tolerance(matrix: Array) -> float:
-    """Singular values below this share of the largest are rounding."""
+    """Singular values below this fraction of the largest are rounding."""
     return 4 * eps(matrix) * math.sqrt(max(matrix.shape))
 
 

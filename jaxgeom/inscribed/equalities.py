@@ -179,15 +179,15 @@ def restrict(
     origin = _origin(f.pivots, equalities.offsets)
     normals, offsets, (_, sizes) = _stacked(rows, equalities)
     rounding = Rounding(f.spread, Rounding(f.magnitudes, sizes).at(origin))
-    room, varies = offsets - matvec(normals, origin), (f.scales > 0) & (rows.offsets < np.inf)
-    constants = jnp.concatenate([jnp.where(varies, np.inf, room[:count]), -jnp.abs(room[count:])])
+    slack, varies = offsets - matvec(normals, origin), (f.scales > 0) & (rows.offsets < np.inf)
+    constants = jnp.concatenate([jnp.where(varies, np.inf, slack[:count]), -jnp.abs(slack[count:])])
     dimension = (f.pivots.ids < 0).sum(dtype=jnp.int32)
     subspace = Subspace(origin, f.basis, f.inverse, dimension, constants, rounding, equalities)
 
     scales = jnp.where(varies, f.scales, 0)
     scaled = Rounding(f.spread[:count] * scales[:, None], rounding.sizes[:count] * scales)
     along = matrices.keep_rows(f.along, varies)
-    return subspace, RoundedRows(along, jnp.where(varies, room[:count] * scales, np.inf), scaled)
+    return subspace, RoundedRows(along, jnp.where(varies, slack[:count] * scales, np.inf), scaled)
 
 
 def holds_at(subspace: Subspace | None, z: Array, point: Array) -> Array:

@@ -140,7 +140,7 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
             )
 
         cap = options.max_steps - m.steps
-        if width + slots < count:
+        if 2 * (width + slots) <= count:
             slack = only_if((m.x != 0).any(), lambda _: slacks(faces, m.x), faces.offsets)
             return _by_working_sets(climb, faces, width, m, slack, cap)
         whole = faces

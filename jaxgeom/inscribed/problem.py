@@ -12,6 +12,6 @@ PROBLEM = Problem(
     certify=certify,
     value_tangents=derivatives.radius_tangents,
     solution_tangents=derivatives.center_tangents,
-    share=with_shared_factors,
+    in_common=with_shared_factors,
     splits_rows=True,
 )

@@ -37,12 +37,12 @@ class _Run(NamedTuple):
     iterate: saddle.Iterate
     mu: Array
     # The distance still to go, over sqrt(mu): it shrinks with the smoothing, but more slowly.
-    reach: Array
+    remaining: Array
     steps: Array
 
     @property
     def ratio(self) -> Array:
-        return jnp.clip(self.reach / jnp.sqrt(self.mu), *_RATIOS)
+        return jnp.clip(self.remaining / jnp.sqrt(self.mu), *_RATIOS)
 
     @property
     def x(self) -> Array:
@@ -50,12 +50,12 @@ class _Run(NamedTuple):
 
 
 def _next_run(run: _Run, mu: Array) -> _Run:
-    """Its reach moves towards a few times the distance that this run went."""
+    """Its `remaining` moves towards a few times the distance that this run went."""
     travelled = jnp.clip(4 * norm(run.iterate.x.reshape(-1)), run.ratio / 2, 16 * run.ratio)
-    reach = jnp.sqrt(run.mu) * jnp.sqrt(run.ratio * travelled)
+    remaining = jnp.sqrt(run.mu) * jnp.sqrt(run.ratio * travelled)
     values = run.iterate.values * (run.mu / mu)
     iterate = run.iterate._replace(x=jnp.zeros_like(run.anchor), values=values)
-    return _Run(run.x, iterate, mu, reach, jnp.int32(0))
+    return _Run(run.x, iterate, mu, remaining, jnp.int32(0))
 
 
 def _balancing_block(faces: Faces, search: Search) -> Search:

@@ -57,7 +57,7 @@ def _picking(kind: Kind) -> Problem:
     return dataclasses.replace(
         kind.problem,
         normalise=lambda picked: kind.problem.normalise(_gathered(kind, *picked)),
-        share=lambda picked: picked,
+        in_common=lambda picked: picked,
     )
 
 
@@ -67,7 +67,7 @@ def widths_of(count: int, dim: int, segments: int) -> list[int]:
     return [max(mean, enough)] if enough <= max(2 * mean, _NARROW) else [mean, enough]
 
 
-class _State(NamedTuple):
+class _Progress(NamedTuple):
     balls: Ball  # their weights belong to the support
     support: Array  # (segments, slots): row numbers, or -1
     table: Array  # (segments, width): the next working sets
@@ -84,7 +84,7 @@ def _widened(table: Array, width: int, nothing: float) -> Array:
     return jnp.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=nothing)
 
 
-def _solved(kind: Kind, data: Rows, given: GivenOptions, table: Array, s: _State) -> _State:
+def _solved(kind: Kind, data: Rows, given: GivenOptions, table: Array, s: _Progress) -> _Progress:
     """Solves the working sets of as many pending segments as hold twice the rows."""
     (segments, width), slots = table.shape, s.support.shape[1]
     lanes, chosen = min(segments, max(2 * len(data.rows) // width, 1)), None
@@ -111,8 +111,8 @@ def _solved(kind: Kind, data: Rows, given: GivenOptions, table: Array, s: _State
 
 
 def _reviewed(
-    kind: Kind, data: Rows, order: Order, options: Options, partial: Array, s: _State
-) -> _State:
+    kind: Kind, data: Rows, order: Order, options: Options, partial: Array, s: _Progress
+) -> _Progress:
     """One pass over all rows, which gives each `partial` ball its true radius and its next rows."""
     (segments, width), owners, balls = s.table.shape, order.owners, s.balls
     of_rows = jax.tree.map(
@@ -148,7 +148,7 @@ def _reviewed(
     )
 
 
-def _search(kind: Kind, segments: int, data: Rows, given: GivenOptions) -> _State:
+def _search(kind: Kind, segments: int, data: Rows, given: GivenOptions) -> _Progress:
     (count, dim), dtype = data.rows.shape, data.rows.dtype
     order, widths = order_of(data.segment_ids, data.mask, segments), widths_of(count, dim, segments)
     if (segments + 1) * widths[-1] >= 2**31:
@@ -159,7 +159,7 @@ def _search(kind: Kind, segments: int, data: Rows, given: GivenOptions) -> _Stat
     center, weights = (jnp.zeros(shape, dtype) for shape in ((segments, dim), support.shape))
     unproved, pending = codes + jnp.int32(Status.INACCURATE), jnp.ones(segments, bool)
     balls = Ball(center, lengths, weights, lengths, unproved, codes)
-    state = _State(balls, support, table, pending, jnp.int32(0))
+    state = _Progress(balls, support, table, pending, jnp.int32(0))
     if len(widths) > 1:
         larger = order.sizes > widths[0]
         state = state._replace(pending=~larger)
@@ -170,7 +170,7 @@ def _search(kind: Kind, segments: int, data: Rows, given: GivenOptions) -> _Stat
     options = with_defaults(given, "exact", (count, _MAX_ROUNDS * dim), dtype)
     partial = order.sizes > widths[-1]
 
-    def turn(s: _State) -> _State:
+    def turn(s: _Progress) -> _Progress:
         s = _solved(kind, data, given, s.table, s)
         due = partial.any() & ~s.pending.any()
         return when(due, lambda s: _reviewed(kind, data, order, options, partial, s), s)

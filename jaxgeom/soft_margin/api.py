@@ -37,11 +37,11 @@ def _prepare(
     kind: Callable[..., Any], matrix: Any, nu: Any, mask: Any, options: GivenOptions
 ) -> calls.Call:
     """One known `nu` out of range is a mistake in the call. In a batch it spoils one problem."""
-    share = unmasked("nu", nu)[0]
-    share = arguments.real_array("nu", share[..., None], "n")[..., 0]
-    if not share.ndim and not isinstance(share, jax.core.Tracer) and not 0 < share <= 1:
+    fraction = unmasked("nu", nu)[0]
+    fraction = arguments.real_array("nu", fraction[..., None], "n")[..., 0]
+    if not fraction.ndim and not isinstance(fraction, jax.core.Tracer) and not 0 < fraction <= 1:
         raise ValueError(f"nu must be above 0 and at most 1; got {nu!r}")
-    return calls.prepare(kind(matrix, share, mask), checked(options))
+    return calls.prepare(kind(matrix, fraction, mask), checked(options))
 
 
 def svdd(
@@ -52,7 +52,7 @@ def svdd(
     max_steps: Scalar | None = None,
     mask: ArrayLike | None = None,
 ) -> SoftBall:
-    """The ball that leaves out up to a share `nu` of the points. Leading axes are a batch.
+    """The ball that leaves out up to a fraction `nu` of the points. Leading axes are a batch.
 
     This is support vector data description. For n unmasked points it minimises
     `R^2 + sum(max(0, |p - c|^2 - R^2)) / (nu n)`. It works under `jit`, `vmap` and `grad`, with

@@ -12,7 +12,7 @@ from jaxgeom.linalg.floats import eps
 from jaxgeom.linalg.selection import kth_largest
 from jaxgeom.linalg.weights import on_simplex
 from jaxgeom.result import SoftBall, Status
-from jaxgeom.soft_margin.normalise import Features, Margin, leeway_of
+from jaxgeom.soft_margin.normalise import Features, Margin, gram_rtol
 from jaxgeom.verdict import FLOOR, Solution
 
 
@@ -37,17 +37,17 @@ def judge(
     options: Options,
 ) -> SoftBall:
     """The verdict on `allowed` weights, from squared distances that are good to `rounding` eps."""
-    weights, slack = solution.weights, leeway_of(bound) * rounding
+    weights, slack = solution.weights, gram_rtol(bound) * rounding
     invalid = margin.invalid | (margin.mask & ~(distances >= -4 * slack)).any()
     distances = jnp.where(margin.mask, jnp.maximum(distances, 0), 0)
-    level = kth_largest(distances, margin.rank)
-    cost = level + margin.cap * jnp.maximum(distances - level, 0).sum()
+    squared_radius = kth_largest(distances, margin.rank)
+    cost = squared_radius + margin.cap * jnp.maximum(distances - squared_radius, 0).sum()
     closed = verdict.closed(cost, bound, options.rtol, floor_of(cost, rounding))
     closed &= jnp.abs(weights.sum() - 1) <= FLOOR * eps(cost) + options.rtol / 8
     cases = [(invalid, Status.INVALID), (margin.empty, Status.EMPTY), (closed, Status.OPTIMAL)]
     radius, cost, bound = (
         jnp.where(invalid, np.nan, value)
-        for value in (jnp.sqrt(level), cost, jnp.clip(bound, 0, cost))
+        for value in (jnp.sqrt(squared_radius), cost, jnp.clip(bound, 0, cost))
     )
     status = verdict.status(cases, solution.steps >= options.max_steps)
     return SoftBall(

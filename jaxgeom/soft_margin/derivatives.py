@@ -16,7 +16,7 @@ from jaxgeom.soft_margin import pairs
 from jaxgeom.soft_margin.normalise import Gram, Points, margin_of, symmetric
 
 Data = Points | Gram
-# A weight within this many machine epsilons of a bound, as a share of the cap, is at that bound.
+# A weight within this many machine epsilons of a bound, relative to the cap, is at that bound.
 _AT_BOUND = 64
 
 
@@ -30,7 +30,7 @@ class _Moves(NamedTuple):
     matrix: Array  # the points, or the Gram matrix
     distances: Array
     growth: Array  # of the squared distances
-    swelling: Array  # of the cap
+    d_cap: Array  # of the cap
     drift: Array | None  # of the centre
 
 
@@ -51,9 +51,7 @@ def _moves(data: Data, change: Data, ball: SoftBall) -> _Moves:
         mean = vecmat(weights, points)
         return points, matrices.row_squares(points - mean[None]), cap, mean
 
-    (matrix, distances, cap, _), (_, growth, swelling, drift) = implicit.push(
-        measured, data, change
-    )
+    (matrix, distances, cap, _), (_, growth, d_cap, drift) = implicit.push(measured, data, change)
     return _Moves(
         valid,
         scale,
@@ -62,7 +60,7 @@ def _moves(data: Data, change: Data, ball: SoftBall) -> _Moves:
         matrix,
         distances,
         growth,
-        swelling,
+        d_cap,
         None if center is None else drift,
     )
 
@@ -81,9 +79,9 @@ def _kinds(m: _Moves) -> tuple[Array, Array]:
 def cost_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -> Tangents:
     """The envelope theorem."""
     m = _moves(data, change, ball)
-    level = (jnp.where(m.valid, ball.radius, 0) / m.scale) ** 2
-    excess = jnp.where(_kinds(m)[0], m.distances - level, 0).sum()
-    growth = jnp.where(m.valid, m.scale**2 * (dot(m.weights, m.growth) + m.swelling * excess), 0)
+    squared_radius = (jnp.where(m.valid, ball.radius, 0) / m.scale) ** 2
+    excess = jnp.where(_kinds(m)[0], m.distances - squared_radius, 0).sum()
+    growth = jnp.where(m.valid, m.scale**2 * (dot(m.weights, m.growth) + m.d_cap * excess), 0)
     return {"cost": growth, "bound": growth}
 
 
@@ -114,7 +112,7 @@ def _balanced(gram: Array, used: Array, heights: Array) -> Array:
 def weight_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -> Tangents:
     m = _moves(data, change, ball)
     (capped, edge), (count, dim) = _kinds(m), m.matrix.shape
-    share = edge.astype(m.cap.dtype) * quotient(1, edge.sum(dtype=m.cap.dtype))
+    mean = edge.astype(m.cap.dtype) * quotient(1, edge.sum(dtype=m.cap.dtype))
 
     def heights(move: Array) -> Array:
         """Half of what a move of zero sum takes from each squared distance."""
@@ -123,8 +121,8 @@ def weight_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -
         products = matvec(m.matrix, move)
         return products - dot(m.weights, products)
 
-    forced = capped.astype(share.dtype)
-    move = m.swelling * (forced - forced.sum() * share)
+    forced = capped.astype(mean.dtype)
+    move = m.d_cap * (forced - forced.sum() * mean)
     wanted = m.growth / 2 - heights(move)
     if m.drift is None:
         move += _balanced(m.matrix, edge, wanted)
@@ -135,9 +133,9 @@ def weight_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -
         move += scatter(
             ids, _balanced(matmul(rows, rows.T), take(edge, ids), take(wanted, ids)), count
         )
-    level = dot(share, m.growth - 2 * heights(move))
+    d_square = dot(mean, m.growth - 2 * heights(move))
     radius = jnp.where(m.valid, ball.radius, 0) / m.scale
-    fields = {"weights": move, "radius": m.scale * level * quotient(0.5, radius)}
+    fields = {"weights": move, "radius": m.scale * d_square * quotient(0.5, radius)}
     if m.drift is not None:
         fields["center"] = m.scale * (m.drift + vecmat(move, m.matrix))
     return {name: jnp.where(m.valid, value, 0) for name, value in fields.items()}

@@ -13,9 +13,9 @@ from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, matmul, matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps, power_of_two
 
-# A Gram matrix may miss symmetry or convexity by this share of its diagonal. That lets through a
+# A Gram matrix may miss symmetry or convexity by this fraction of its diagonal. That lets through a
 # matrix that was computed in float32, and the probes of a finite difference.
-LEEWAY = 1e-5
+GRAM_RTOL = 1e-5
 
 
 class Points(NamedTuple):
@@ -34,17 +34,17 @@ class Margin(NamedTuple):
     """Which weights are allowed."""
 
     mask: Array  # (n,)
-    share: Array  # nu n, or 1 if that is more
+    outliers: Array  # nu n, or 1 if that is more
     empty: Array
     invalid: Array
 
     @property
     def cap(self) -> Array:
-        return 1 / self.share
+        return 1 / self.outliers
 
     @property
     def rank(self) -> Array:
-        return jnp.ceil(self.share).astype(jnp.int32)
+        return jnp.ceil(self.outliers).astype(jnp.int32)
 
     @property
     def caps(self) -> Array:
@@ -53,11 +53,11 @@ class Margin(NamedTuple):
 
 def margin_of(nu: Array, mask: Array) -> Margin:
     valid = (nu > 0) & (nu <= 1)
-    share = jnp.maximum(jnp.where(valid, nu, 1) * mask.sum(dtype=nu.dtype), 1)
+    outliers = jnp.maximum(jnp.where(valid, nu, 1) * mask.sum(dtype=nu.dtype), 1)
     # In floats, 0.07 of 100 points is a little more than 7.
-    whole = jnp.abs(share - jnp.round(share)) <= 2 * eps(nu) * share
-    share += lax.stop_gradient(jnp.where(whole, jnp.round(share) - share, 0))
-    return Margin(mask, share, ~mask.any(), ~valid)
+    whole = jnp.abs(outliers - jnp.round(outliers)) <= 2 * eps(nu) * outliers
+    outliers += lax.stop_gradient(jnp.where(whole, jnp.round(outliers) - outliers, 0))
+    return Margin(mask, outliers, ~mask.any(), ~valid)
 
 
 class Features(NamedTuple):
@@ -104,15 +104,15 @@ def symmetric(gram: Array, mask: Array | None) -> Array:
     return both if mask is None else jnp.where(mask[:, None] & mask[None], both, 0)
 
 
-def leeway_of(values: Array) -> float:
-    """`LEEWAY`, with room for rounding in the dtype of `values`."""
-    return LEEWAY + 256 * eps(values)
+def gram_rtol(values: Array) -> float:
+    """`GRAM_RTOL`, with room for rounding in the dtype of `values`."""
+    return GRAM_RTOL + 256 * eps(values)
 
 
 def is_gram(gram: Array, mirrored: Array, diagonal: Array, mask: Array) -> Array:
     """Whether `gram` is finite and near its `symmetric` form, with no negative squared distance
     between two points."""
-    slack = leeway_of(gram) * max_abs(diagonal)
+    slack = gram_rtol(gram) * max_abs(diagonal)
     pairs = diagonal[:, None] + diagonal[None] - 2 * mirrored
     sound = (jnp.abs(gram - mirrored) <= slack / 2) & (pairs >= -4 * slack)
     # XLA vectorises a maximum over rows, but not `all`.

@@ -36,7 +36,7 @@ class Iterate(NamedTuple):
     steps: Array
 
 
-class _Program(NamedTuple):
+class _Dual(NamedTuple):
     gram: Array
     diagonal: Array
     caps: Array
@@ -44,7 +44,7 @@ class _Program(NamedTuple):
     max_steps: Array
 
 
-class _State(NamedTuple):
+class _PairState(NamedTuple):
     weights: Array
     distances: Array
     gainer: Array  # the farthest point that may gain weight
@@ -64,8 +64,8 @@ def gap_of(weights: Array, distances: Array, caps: Array) -> Array:
     free = jnp.where(weights < caps, jnp.minimum(weights, caps - weights), 0)
     middle = jnp.where(free.sum() > 0, dot(free, distances) / free.sum(), (high + low) / 2)
 
-    def at(level: Array) -> Array:
-        excess = distances - level
+    def at(squared_radius: Array) -> Array:
+        excess = distances - squared_radius
         return dot(jnp.where(excess > 0, caps - weights, -weights), excess)
 
     return jnp.where(high > low, jnp.minimum(at(middle), at(high)), 0)
@@ -77,15 +77,15 @@ def _gainer(weights: Array, distances: Array, caps: Array) -> Array:
     return first_true(depths == least(depths))
 
 
-def _step(p: _Program, s: _State) -> _State:
+def _step(p: _Dual, s: _PairState) -> _PairState:
     weights, distances, i = s.weights, s.distances, s.gainer
     row, positions = pick(p.gram, i), lax.iota(jnp.int32, len(weights))
     rises = jnp.where(weights > 0, pick(distances, i) - distances, 0)
     apart = jnp.maximum(pick(p.diagonal, i) + p.diagonal - 2 * row, eps(row) ** 2)
     j = near_argmax(jnp.where(rises > p.tolerance, rises**2 / apart, 0))
-    room, held = pick(p.caps, i) - pick(weights, i), pick(weights, j)
-    going = (pick(rises, j) > p.tolerance) & (room > 0) & (s.steps < p.max_steps)
-    length = jnp.minimum(pick(rises, j) / (2 * pick(apart, j)), jnp.minimum(room, held))
+    headroom, held = pick(p.caps, i) - pick(weights, i), pick(weights, j)
+    going = (pick(rises, j) > p.tolerance) & (headroom > 0) & (s.steps < p.max_steps)
+    length = jnp.minimum(pick(rises, j) / (2 * pick(apart, j)), jnp.minimum(headroom, held))
     length = jnp.where(going, length, 0)
     # A remainder of mere rounding would be handed on from point to point, a step at a time.
     gained = jnp.where(weights + length >= p.caps * (1 - 2 * eps(row)), p.caps, weights + length)
@@ -94,18 +94,18 @@ def _step(p: _Program, s: _State) -> _State:
     weights = jnp.where(going, moved, weights)
     distances -= 2 * length * (row - pick(p.gram, j))
     gainer = _gainer(weights, distances, p.caps)
-    return _State(weights, distances, gainer, s.steps + going.astype(jnp.int32), going)
+    return _PairState(weights, distances, gainer, s.steps + going.astype(jnp.int32), going)
 
 
-def _by_pairs(p: _Program, x: Iterate) -> Iterate:
+def _by_pairs(p: _Dual, x: Iterate) -> Iterate:
     gainer = _gainer(x.weights, x.distances, p.caps)
-    start = _State(x.weights, x.distances, gainer, x.steps, jnp.bool_(True))
+    start = _PairState(x.weights, x.distances, gainer, x.steps, jnp.bool_(True))
     end = iterate(_step, p, start, _BLOCK_STEPS)
     return Iterate(end.weights, end.distances, end.steps)
 
 
 def ridge_of(gram: Array) -> float:
-    """The share of the diagonal that outweighs the rounding of a factorisation."""
+    """The fraction of the diagonal that outweighs the rounding of a factorisation."""
     return 4 * eps(gram) * len(gram) ** 0.5
 
 
@@ -162,7 +162,7 @@ def improve(gram: Array, caps: Array, tolerance: Array, max_steps: Array, x: Ite
     """Pairwise steps until no pair is out of order by `tolerance`, or for a while; then Newton."""
     count = len(caps)
     limit = jnp.minimum(max_steps, x.steps + 2 * count + _BLOCK_STEPS)
-    x = _by_pairs(_Program(gram, jnp.diagonal(gram), caps, tolerance, limit), x)
+    x = _by_pairs(_Dual(gram, jnp.diagonal(gram), caps, tolerance, limit), x)
     free, due = (x.weights > 0) & (x.weights < caps), x.steps < max_steps
     whole = functools.partial(_by_newton, gram, caps, None)
     if count <= 2 * _FEW or in_lockstep():

@@ -36,9 +36,11 @@ def most_steps(count: int) -> int:
 def first_weights(distances: Array, margin: Margin) -> Array:
     """All weight on the farthest points. Those that tie share what is left."""
     distances = jnp.where(margin.mask, jnp.maximum(distances, 0), -1)
-    level = kth_largest(distances, margin.rank)
-    outside, tied = (flags.astype(level.dtype) for flags in (distances > level, distances == level))
-    return margin.cap * (outside + quotient(margin.share - outside.sum(), tied.sum()) * tied)
+    threshold = kth_largest(distances, margin.rank)
+    outside, tied = (
+        flags.astype(threshold.dtype) for flags in (distances > threshold, distances == threshold)
+    )
+    return margin.cap * (outside + quotient(margin.outliers - outside.sum(), tied.sum()) * tied)
 
 
 def working_set(x: Iterate, caps: Array, width: int) -> tuple[Array, Array]:
@@ -46,8 +48,8 @@ def working_set(x: Iterate, caps: Array, width: int) -> tuple[Array, Array]:
 
     A place that no point qualifies for gets a cap of zero.
     """
-    level = sum(pairs.extremes(x.weights, x.distances, caps)) / 2
-    excess, free = x.distances - level, (x.weights > 0) & (x.weights < caps)
+    threshold = sum(pairs.extremes(x.weights, x.distances, caps)) / 2
+    excess, free = x.distances - threshold, (x.weights > 0) & (x.weights < caps)
     gains = jnp.where(free, excess > 0, x.weights == 0)
     # A free point has a say in the optimum even where it is in order.
     scores = jnp.where(free, jnp.abs(excess), jnp.where(gains, excess, -excess))

@@ -42,13 +42,13 @@ def seen(model: Model, tight: np.ndarray, factors: Factors, point: np.ndarray | 
     """From `point`, or else from the subspace's origin, which has rounding of its own."""
     point, spread = origin_of(model, tight, factors) if point is None else (point, np.abs(point))
     rows, offsets = sparse.vstack([model.A, model.A_eq], "csr"), np.r_[model.b, model.b_eq]
-    room, count = offsets - rows @ point, len(model.b)
+    slack, count = offsets - rows @ point, len(model.b)
     sizes = np.where(np.isfinite(offsets), np.abs(offsets) + abs(rows) @ spread, 0)
     live = model.live & (factors.norms > 0)
-    constants = np.where(np.r_[tight, np.ones(len(model.b_eq), bool)], -np.abs(room), room)
+    constants = np.where(np.r_[tight, np.ones(len(model.b_eq), bool)], -np.abs(slack), slack)
     constants[:count][live] = np.inf
     scales = np.divide(1, factors.norms, out=np.zeros(count), where=live)
-    distances = np.where(live, np.where(live, room[:count], 0) * scales, np.inf)
+    distances = np.where(live, np.where(live, slack[:count], 0) * scales, np.inf)
     return Seen(point, distances, scales, constants, sizes)
 
 

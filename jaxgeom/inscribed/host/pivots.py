@@ -9,7 +9,7 @@ from scipy import sparse
 
 from jaxgeom.inscribed.host.model import EPS
 
-# A pivot is at least this share of its row's largest term. Among those, the sparsest column wins.
+# A pivot is at least this fraction of its row's largest term. Of those, the sparsest column wins.
 _THRESHOLD = 0.25
 # An entry is zero if it is below this many machine epsilons of the largest term behind it.
 _CANCELLED = 2**9
@@ -45,8 +45,8 @@ def _eliminate(terms: np.ndarray) -> tuple[list[int], list[int]]:
         old, behind = terms[block], magnitudes[block]
         factors = old[:, [slot]] / entries[slot]
         # A factor is as uncertain as the two entries that it is the quotient of.
-        doubts = np.maximum(behind[:, [slot]], np.abs(factors) * sizes[slot]) / abs(entries[slot])
-        behind = np.maximum(behind, np.maximum(np.abs(factors) * sizes, doubts * np.abs(entries)))
+        errors = np.maximum(behind[:, [slot]], np.abs(factors) * sizes[slot]) / abs(entries[slot])
+        behind = np.maximum(behind, np.maximum(np.abs(factors) * sizes, errors * np.abs(entries)))
         new = old - factors * entries
         kept = np.abs(new) > _CANCELLED * EPS * behind
         terms[block], magnitudes[block] = new * kept, behind * kept

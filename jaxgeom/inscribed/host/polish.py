@@ -9,18 +9,18 @@ from jaxgeom.inscribed.host.model import EPS, scaled
 _PASSES = 6
 # The equations may be dependent, so their least-squares problem is damped by this much.
 _RIDGE = 1e-7
-# An entry that a pass shrinks to this share of itself was the solver's noise, and becomes zero.
+# An entry that a pass shrinks to this fraction of itself was the solver's noise, and becomes zero.
 _VANISHED = 1e-2
 
 
 def misses(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
-    """Each entry of `matrix @ vector`, as a share of its own terms."""
+    """Each entry of `matrix @ vector`, as a fraction of its own terms."""
     terms = abs(matrix) @ np.abs(vector)
     return np.divide(matrix @ vector, terms, out=np.zeros(len(terms)), where=terms > 0)
 
 
 def annulled(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
-    """`vector`, changed by the least share of each entry so that `matrix @ vector` vanishes.
+    """`vector`, changed by the least fraction of each entry so that `matrix @ vector` vanishes.
 
     Signs and zeros are kept. The result is the best that was met, and may be no better.
     """
@@ -33,10 +33,10 @@ def annulled(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
             break
         terms = abs(matrix) @ np.abs(vector)
         used = terms > 0
-        shares = scaled(matrix[used], 1 / terms[used], vector)
+        fractions = scaled(matrix[used], 1 / terms[used], vector)
         # The normal equations would be dense, since every touching row holds the radius.
-        ridges = (sparse.eye_array(size) * _RIDGE for size in shares.shape)
-        system = sparse.block_array([[-next(ridges), shares], [shares.T, next(ridges)]])
+        ridges = (sparse.eye_array(size) * _RIDGE for size in fractions.shape)
+        system = sparse.block_array([[-next(ridges), fractions], [fractions.T, next(ridges)]])
         # The system is quasi-definite, so it needs no pivoting, which would fill it in.
         try:
             factors = splu(system.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})

@@ -63,13 +63,13 @@ def _maximise(
 
 
 def _balanced(rows: Any, equalities: Any, answer: _Answer) -> tuple[np.ndarray, np.ndarray, float]:
-    """The polished weights, each one's largest share of a variable's terms, and the imbalance."""
+    """The polished weights, each one's largest part in a variable's terms, and the imbalance."""
     matrix = sparse.vstack([rows, equalities]).T.tocsr()
     both = annulled(matrix, np.r_[answer.weights, answer.multipliers])
     terms = abs(matrix) @ np.abs(both)
     weights = both[: rows.shape[0]]
-    shares = row_maxima(scaled(rows, weights, 1 / np.where(terms > 0, terms, 1)))
-    return weights, shares, np.abs(misses(matrix, both)).max(initial=0)
+    fractions = row_maxima(scaled(rows, weights, 1 / np.where(terms > 0, terms, 1)))
+    return weights, fractions, np.abs(misses(matrix, both)).max(initial=0)
 
 
 def _fixed(model: Model) -> np.ndarray:
@@ -120,8 +120,8 @@ def tight_rows(model: Model, units: np.ndarray) -> np.ndarray:
             break
         counted = np.flatnonzero(doubted)
     answer = answer._replace(weights=answer.weights * doubted)
-    _, shares, imbalance = _balanced(rows, equalities[0], answer)
-    fixed[used] = (shares > FLOOR**3 * EPS) & (imbalance <= FLOOR * EPS)
+    _, fractions, imbalance = _balanced(rows, equalities[0], answer)
+    fixed[used] = (fractions > FLOOR**3 * EPS) & (imbalance <= FLOOR * EPS)
     return fixed
 
 
@@ -143,7 +143,7 @@ def largest_ball(
     """The ball for rows whose projections have these `norms`. Without one, the point is a ray.
 
     After an `earlier` proposal, HiGHS solves for the way from there, magnified, so that its
-    tolerance is a share of the radius.
+    tolerance is a fraction of the radius.
     """
     _LOG.info("finding the largest ball")
     used, (equalities, targets) = model.live & (norms > 0), model.equalities(tight)
