@@ -86,11 +86,23 @@ def _first_set(
     return frame, jnp.concatenate([spanning, nearest])
 
 
-def _next_set(last: Solution, ratios: Array, dim: int, rounds: Array, aim: Array) -> Array:
+def _merged(rows: Array, weights: Array) -> Array:
+    """The weights, with those of equal rows all on the first of them."""
+    keys, places = (
+        vecmat(np.cos(np.arange(len(rows)), dtype=rows.dtype), rows),
+        lax.iota(jnp.int32, len(weights)),
+    )
+    same = keys[:, None] == keys[None]
+    first = jnp.where(same, places[:, None], len(places)).min(0) == places
+    return jnp.where(first, jnp.where(same, weights[:, None], 0).sum(0), 0)
+
+
+def _next_set(rows: Array, last: Solution, ratios: Array, rounds: Array, aim: Array) -> Array:
     """The rows that carry weight, and the nearest others in the remaining places."""
-    weights, width = last.weights, len(last.rows)
+    dim, width = len(rows), len(last.rows)
+    weights = _merged(take(rows.T, last.rows).T, last.weights)
     kept = max(width - width // 4, min(newton.rank_of(dim) + dim, width - 8))
-    # Duplicate rows split one multiplier, so keeping the largest multipliers could drop every copy.
+    # Nearly equal rows split one multiplier, so keeping the largest ones could drop them all.
     # Each is multiplied by a pseudo-random factor before they are ranked.
     turns = (lax.iota(jnp.int32, width) + 7 * rounds).astype(aim.dtype) * _GOLDEN
     odds = jnp.where(weights > aim**0.5 * max_abs(weights) / kept, weights, 0)
@@ -162,7 +174,7 @@ def solve(
         )
         new = Solution(center, frame, ids, guess.weights[:width], old.steps + steps)
         final = ~unfinished | (new.steps >= options.max_steps)
-        return Round(None, final, (new, _next_set(new, ratios, dim, number, aim)))
+        return Round(None, final, (new, _next_set(rows / slacks[None], new, ratios, number, aim)))
 
     frame, ids = _first_set(rows, slacks, unused, width, spanning)
     nothing = Solution(0 * rows[:, 0], frame, ids, jnp.zeros(width, aim.dtype), jnp.int32(0))

@@ -4,6 +4,7 @@ The kernel may be any Python function, so Python runs the rounds. The steps and 
 the compiled ones. No more than a block of the Gram matrix is ever held.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -35,9 +36,11 @@ _judge = jax.jit(certify.judge)
 
 
 @jax.jit
-def _improve(gram: Any, caps: Any, x: Iterate, aim: Any, cap: Any) -> tuple[Iterate, Any]:
+def _improve(gram: Any, caps: Any, x: Iterate, progress: Any, cap: Any) -> tuple[Iterate, Any]:
     sound = is_gram(gram, symmetric(gram, None), jnp.diagonal(gram), caps > 0)
-    return alone(rounds.improve_part, gram, caps, x, aim, cap), sound
+    return alone(
+        functools.partial(rounds.improve_part, rank=len(gram)), gram, caps, x, progress, cap
+    ), sound
 
 
 def product(block: Block, count: int, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -76,12 +79,12 @@ def solve(
         weights = np.array(_first_weights(iterate(weights, heights_of(weights), 0)[1], margin))
         heights = heights_of(weights)
         x, sound = iterate(weights, heights, 0), True
-        progress = _progress(x, caps, rounding, options, None)
+        progress = _progress(x, caps, rounding, options, rounds.Progress.none(float))
         while progress.going and sound:
             ids, limits = map(np.asarray, _working_set(x, caps, min(_WIDTH, 2 * length)))
             ids = np.minimum(ids, count - 1)
             part = Iterate(weights[ids], x.distances[ids], x.steps)  # type: ignore[arg-type]
-            new, sound = _improve(block(ids, ids), limits, part, progress.aim, options.max_steps)
+            new, sound = _improve(block(ids, ids), limits, part, progress, options.max_steps)
             ids, values = ids[limits > 0], np.asarray(new.weights)[limits > 0]
             change = np.zeros(length)
             change[ids], weights[ids] = values - weights[ids], values

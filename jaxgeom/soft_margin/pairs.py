@@ -130,47 +130,84 @@ def balanced_move(factor: Array, used: Array, heights: Array) -> Array:
     return jnp.where(used, move - quotient(move.sum(), ones.sum()), 0)
 
 
-def _by_newton(gram: Array, caps: Array, ids: Array | None, x: Iterate) -> Iterate:
-    """On the free weights among `ids`. Where they are dependent, the step runs on to a bound."""
-    block, limits, weights, distances = gram, caps, x.weights, x.distances
+def _by_newton(p: _Dual, damped: Array, ids: Array | None, x: Iterate) -> Iterate:
+    """On the free weights among `ids`. Where they are dependent, a plain step runs on to a bound.
+
+    With many near ties that is one factorisation for each weight. A `damped` step is Coleman and
+    Li's: a weight is stiffer by its gradient over its distance to the bound that it heads for.
+    """
+    block, limits, weights, distances = p.gram, p.caps, x.weights, x.distances
     if ids is not None:
-        block, limits = take(take(gram, ids).T, ids), jnp.where(ids >= 0, take(caps, ids), 0)
+        block, limits = take(take(block, ids).T, ids), jnp.where(ids >= 0, take(limits, ids), 0)
         weights, distances = (jnp.where(ids >= 0, take(v, ids), 0) for v in (weights, distances))
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        weights, distances, steps, _ = state
+        weights, distances, ridge, steps, _ = state
         free = (weights > 0) & (weights < limits)
-        move = balanced_move(factor_of(block, free), free, distances / 2)
-        move = jnp.where(jnp.isfinite(move.sum()), move, 0)
+        inside = jnp.where(free, jnp.minimum(weights, limits - weights), 0)
+        excess = jnp.where(free, distances - quotient(dot(inside, distances), inside.sum()), 0)
+        stiffness = quotient(excess, jnp.where(excess > 0, limits - weights, -weights))
+        factor = factor_of(block, free, jnp.where(damped, stiffness / 2, 0) + ridge)
+        move = balanced_move(factor, free, excess / 2)
+        # A Gram matrix that was rounded more coarsely than its dtype is slightly indefinite.
+        definite = jnp.isfinite(move.sum())
+        move = jnp.where(definite, move, 0)
+        ridge = jnp.where(definite, ridge, jnp.maximum(8 * ridge, 16 * p.tolerance))
         rates = jnp.where(free, move / jnp.where(move > 0, limits - weights, -weights), 0)
-        image, blocker = 2 * matvec(block, move), rates.max()
-        slope = dot(move, distances - quotient(dot(weights, distances), weights.sum()))
-        length = jnp.where(slope > 0, 1 / jnp.maximum(blocker, 1), 0)
-        ends = (rates == blocker) & (blocker >= 1) & (slope > 0)
+        image, blocker, rises = 2 * matvec(block, move), rates.max(), dot(move, excess) > 0
+        length = jnp.where(rises, 1 / jnp.maximum(blocker, 1), 0)
+        ends = (rates == blocker) & (blocker >= 1) & rises
         moved = jnp.where(ends, jnp.where(move > 0, limits, 0), weights + length * move)
-        return jnp.clip(moved, 0, limits), distances - length * image, steps + 1, ends.any()
+        going = ends.any() | (damped & (jnp.abs(excess).max() > p.tolerance / 4))
+        return jnp.clip(moved, 0, limits), distances - length * image, ridge, steps + 1, going
 
-    start: tuple[Array, ...] = weights, distances, jnp.int32(0), jnp.bool_(True)
-    new, _, steps, _ = lax.while_loop(lambda s: s[3] & (s[2] < _NEWTON_STEPS), step, start)
+    start: tuple[Array, ...] = (
+        weights,
+        distances,
+        0 * p.tolerance,
+        jnp.int32(0),
+        x.steps < p.max_steps,
+    )
+    new, _, _, steps, _ = lax.while_loop(lambda s: s[4] & (s[3] < _NEWTON_STEPS), step, start)
     if ids is not None:
-        held = spread(ids, (ids >= 0).astype(new.dtype), len(caps)) > 0
-        new = jnp.where(held, spread(ids, new, len(caps)), x.weights)
-    return Iterate(new, x.distances - 2 * matvec(gram, new - x.weights), x.steps + steps)
+        held = spread(ids, (ids >= 0).astype(new.dtype), len(p.caps)) > 0
+        new = jnp.where(held, spread(ids, new, len(p.caps)), x.weights)
+    return Iterate(new, x.distances - 2 * matvec(p.gram, new - x.weights), x.steps + steps)
 
 
-def improve(gram: Array, caps: Array, tolerance: Array, max_steps: Array, x: Iterate) -> Iterate:
-    """Pairwise steps until no pair is out of order by `tolerance`, or for a while; then Newton."""
-    count = len(caps)
-    limit = jnp.minimum(max_steps, x.steps + 2 * count + _BLOCK_STEPS)
-    x = _by_pairs(_Dual(gram, jnp.diagonal(gram), caps, tolerance, limit), x)
-    free, due = (x.weights > 0) & (x.weights < caps), x.steps < max_steps
-    whole = functools.partial(_by_newton, gram, caps, None)
+def on_all(gram: Array, caps: Array, tolerance: Array, max_steps: Array, x: Iterate) -> Iterate:
+    """Damped Newton steps alone."""
+    p = _Dual(gram, jnp.diagonal(gram), caps, tolerance, max_steps)
+    return _by_newton(p, jnp.bool_(True), None, x)
+
+
+def improve(
+    gram: Array,
+    caps: Array,
+    tolerance: Array,
+    max_steps: Array,
+    x: Iterate,
+    damped: Array,
+    rank: int,
+) -> Iterate:
+    """Pairwise steps until no pair is out of order by `tolerance`, or for a while; then Newton.
+
+    The Gram matrix has at most this `rank`, so one more free weight than that is enough.
+    """
+    count, p = len(caps), _Dual(gram, jnp.diagonal(gram), caps, tolerance, max_steps)
+    x = _by_pairs(
+        p._replace(max_steps=jnp.minimum(max_steps, x.steps + 2 * count + _BLOCK_STEPS)), x
+    )
+    free = (x.weights > 0) & (x.weights < caps)
+    whole = functools.partial(_by_newton, p, damped, None)
     if count <= 2 * _FEW or in_lockstep():
-        return when(due, whole, x)
-    few = free.sum() <= _FEW
+        return whole(x)
 
     def part(x: Iterate) -> Iterate:
-        ids = heaviest(free.astype(caps.dtype), _FEW)[0]
-        return _by_newton(gram, caps, ids, x)
+        inside = jnp.minimum(x.weights, caps - x.weights)
+        return _by_newton(p, damped, heaviest(inside, _FEW)[0], x)
 
-    return when(due & ~few, whole, when(due & few, part, x))
+    if rank < _FEW:
+        return part(x)
+    few = free.sum() <= _FEW
+    return when(~few, whole, when(few, part, x))

@@ -5,13 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxgeom.backends.indexing import take
+from jaxgeom.backends.lockstep import only_if
+from jaxgeom.backends.loops import when
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.selection import kth_largest
 from jaxgeom.result import SoftBall
+from jaxgeom.rounds import Round, in_rounds
 from jaxgeom.soft_margin import pairs
 from jaxgeom.soft_margin.certify import certify, floor_of
 from jaxgeom.soft_margin.normalise import Features, Margin
@@ -22,6 +26,9 @@ from jaxgeom.verdict import Solution
 _WHOLE, _PART = 1e-3, 2e-2
 # Rounding has won if this many rounds in a row neither raise the bound nor narrow the gap.
 _PATIENCE = 8
+# Plain Newton steps end exactly at the bounds, and nearly always within this many rounds.
+_PLAIN_ROUNDS = 3
+_FACTORISED = 4096  # the most points whose whole Gram matrix a Newton step may take
 
 
 def width_of(count: int) -> int | None:
@@ -59,13 +66,6 @@ def working_set(x: Iterate, caps: Array, width: int) -> tuple[Array, Array]:
     return ids.reshape(-1), jnp.where(values > -np.inf, take(caps, ids), 0).reshape(-1)
 
 
-def improve_part(gram: Array, caps: Array, x: Iterate, aim: Array, max_steps: Array) -> Iterate:
-    """`x` belongs to a working set with these `caps`."""
-    x = x._replace(weights=jnp.where(caps > 0, x.weights, 0))
-    high, low = pairs.extremes(x.weights, x.distances, caps)
-    return pairs.improve(gram, caps, jnp.maximum(_PART * (high - low), aim / 2), max_steps, x)
-
-
 class Progress(NamedTuple):
     """Whether another round is needed, and whether the last ones have helped."""
 
@@ -76,46 +76,72 @@ class Progress(NamedTuple):
     rounds: Array
     going: Array
 
+    @staticmethod
+    def none(dtype: DTypeLike) -> "Progress":
+        zero, count = jnp.zeros((), dtype), jnp.int32(0)
+        return Progress(zero, zero + np.inf, zero, count, count, jnp.bool_(True))
+
+    @property
+    def damped(self) -> Array:
+        return self.rounds > _PLAIN_ROUNDS
+
 
 def progress(
-    x: Iterate, caps: Array, rounding: Array, options: Options, last: Progress | None
+    x: Iterate, caps: Array, rounding: Array, options: Options, last: Progress
 ) -> Progress:
     """`rounding` is as in `Features`."""
     gap, bound = pairs.gap_of(x.weights, x.distances, caps), dot(x.weights, x.distances)
     aim = options.rtol * bound / 2 + floor_of(bound, rounding) / 4
-    if last is None:
-        return Progress(aim, gap, bound, jnp.int32(0), jnp.int32(0), gap > 0)
     helped = (gap < last.gap) | (bound > last.bound * (1 + 2 * eps(bound)))
     idle = jnp.where(helped, 0, last.idle + 1)
-    going = (gap > aim) & (x.steps < options.max_steps) & (idle < _PATIENCE)
+    # The first weights are a guess, which must not pass for the support unless it is exact.
+    going = gap > jnp.where(last.rounds > 0, aim, 0)
+    going &= (x.steps < options.max_steps) & (idle < _PATIENCE)
     gap, bound = jnp.minimum(gap, last.gap), jnp.maximum(bound, last.bound)
     return Progress(aim, gap, bound, idle, last.rounds + 1, going)
 
 
+def improve_part(
+    gram: Array, caps: Array, x: Iterate, p: Progress, max_steps: Array, rank: int
+) -> Iterate:
+    """`x` belongs to a working set with these `caps`."""
+    x = x._replace(weights=jnp.where(caps > 0, x.weights, 0))
+    high, low = pairs.extremes(x.weights, x.distances, caps)
+    tolerance = jnp.maximum(_PART * (high - low), p.aim / 2)
+    return pairs.improve(gram, caps, tolerance, max_steps, x, p.damped, rank)
+
+
 def solve(features: Features, options: Options) -> tuple[SoftBall, None]:
     margin, caps = features.margin, features.margin.caps
-    width, size = width_of(len(caps)), features.rounding
-    even = caps * quotient(1, caps.sum())
-    weights = first_weights(features.distances(even), margin)
-    x = Iterate(weights, features.distances(weights), jnp.int32(0))
-    whole = None if width else features.block(None, weights)
+    width, rank = width_of(len(caps)), features.matrix.shape[1]
+    first = first_weights(features.distances(caps * quotient(1, caps.sum())), margin)
+    whole = None if width else features.block(None, first)
 
-    def next_round(state: tuple[Iterate, Progress]) -> tuple[Iterate, Progress]:
-        x, p = state
+    def improved(x: Iterate, p: Progress) -> Iterate:
+        cap = jnp.where(p.going, options.max_steps, 0)
         if width is None:
             assert whole is not None
             tolerance = jnp.maximum(_WHOLE * jnp.minimum(p.gap / _WHOLE**0.5, p.bound), p.aim / 2)
-            weights, _, steps = pairs.improve(whole, caps, tolerance, options.max_steps, x)
-        else:
-            ids, limits = working_set(x, caps, width)
-            part = Iterate(take(x.weights, ids), take(x.distances, ids), x.steps)
-            block = features.block(ids, x.weights)
-            new, _, steps = improve_part(block, limits, part, p.aim, options.max_steps)
-            weights = x.weights.at[jnp.where(limits > 0, ids, len(caps))].set(new, mode="drop")
-        x = Iterate(weights, features.distances(weights), steps)
-        return x, progress(x, caps, size, options, p)
+            return pairs.improve(whole, caps, tolerance, cap, x, p.damped, rank)
+        if features.diagonal is not None and len(caps) <= _FACTORISED:
+            # More weights may be free than a working set holds. By now the rounds have cost about
+            # as much as factorising the whole matrix.
+            crawls = p.going & (p.rounds > 10 + len(caps) ** 3 // 2**25)
+            x = when(crawls, lambda x: pairs.on_all(features.matrix, caps, p.aim / 2, cap, x), x)
+        ids, limits = working_set(x, caps, width)
+        part = Iterate(take(x.weights, ids), take(x.distances, ids), x.steps)
+        new, _, steps = improve_part(features.block(ids, x.weights), limits, part, p, cap, rank)
+        weights = x.weights.at[jnp.where(limits > 0, ids, len(caps))].set(new, mode="drop")
+        return Iterate(weights, x.distances, steps)
 
-    first = progress(x, caps, size, options, None)
-    first = first._replace(going=first.going & ~margin.invalid)
-    x, _ = lax.while_loop(lambda s: s[1].going, next_round, (x, first))
-    return certify(features, Solution(x.weights[:0], None, x.weights, x.steps), options), None
+    def one_round(memory: tuple[Array, Array, Progress], _: Array, idle: Array) -> Round:
+        weights, steps, last = memory
+        x = Iterate(weights, features.distances(weights), steps)
+        p = progress(x, caps, features.rounding, options, last)
+        p = p._replace(going=p.going & ~margin.invalid & ~idle)
+        x = only_if(p.going, lambda x: improved(x, p), x)
+        return Round(None, ~p.going, (x.weights, x.steps, p))
+
+    start = first, jnp.int32(0), Progress.none(first.dtype)
+    weights, steps, _ = in_rounds(one_round, start, 2**30).memory
+    return certify(features, Solution(weights[:0], None, weights, steps), options), None
