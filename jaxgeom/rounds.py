@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgeom.backends.loops import choose
+from jaxgeom.backends.xla_cpu import stored
 from jaxgeom.linalg.floats import eps
 from jaxgeom.shapes import Tree
 
@@ -45,7 +46,7 @@ def in_rounds(one_round: Callable[[Tree, Array, Array], Round], memory: Tree, mo
         best, number = state
         new = traced_once(best.memory, number, best.final)
         if new.error is not None and best.error is not None:
-            worse = (number > 0) & ~(new.error <= best.error) & ~jnp.isnan(best.error)
+            worse = stored((number > 0) & ~(new.error <= best.error) & ~jnp.isnan(best.error))
             answer, error = choose(worse, (best.answer, best.error), (new.answer, new.error))
             new = new._replace(answer=answer, error=error)
         return new._replace(final=new.final | (number + 1 >= most)), number + 1

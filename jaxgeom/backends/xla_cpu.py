@@ -80,7 +80,7 @@ def stored(arrays: Arrays) -> Arrays:
     if not ONE_CPU.value:
         return arrays
     never = lax.optimization_barrier(jnp.bool_(False))
-    return when(never, lambda arrays: jax.tree.map(jnp.negative, arrays), arrays)
+    return when(never, lambda arrays: jax.tree.map(jnp.zeros_like, arrays), arrays)
 
 
 def written_out(matrix: Array, vector: Array, axis: int) -> Array:

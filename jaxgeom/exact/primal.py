@@ -191,7 +191,7 @@ def _first_state(columns: Array, offsets: Array, skip: Array) -> _Tableau:
         pivots=zero,
         going=~skip,
     )
-    return _add(state, pick(columns.T, first), first)
+    return _add(state, *stored((pick(columns.T, first), first)))
 
 
 def _lifted(matrix: Array) -> Array:
@@ -246,7 +246,7 @@ def solve(
     # With nearly parallel rows, the inverse would turn mere rounding into a long move.
     rounding = eps(basis) * matvec(jnp.abs(basis), jnp.abs(end.z))
     matters = used & ((jnp.abs(residual) > rounding) | (end.squares < _WELL_CONDITIONED))
-    z = end.z + vecmat(jnp.where(matters, residual, 0), end.inverse)
+    z = stored(end.z + vecmat(jnp.where(matters, residual, 0), end.inverse))
     ray = vecmat(jnp.where(used, 0, duals), end.inverse)
     escapes = (ray[-1] > (4 * _FLAT * eps(ray)) ** 2) & (end.steps < max_steps)
     # A row takes the first free slot, so no slot beyond their number is used.

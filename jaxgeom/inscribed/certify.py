@@ -94,14 +94,10 @@ def _clearance(slack: Array, sizes: Array) -> Array:
     return slack + FLOOR * eps(slack) * sizes + tiny(slack)
 
 
-def _is_inside(slack: Array, sizes: Array, depth: Array | float = 0.0) -> Array:
-    return least(_clearance(slack, sizes)) >= depth
-
-
 def tidied(faces: Faces, x: Array) -> Array:
     """`x` without the traces that a rotation leaves in its zeros, if only they keep it outside."""
     tidy = jnp.where(jnp.abs(x) > FLOOR * eps(x) * norm(x), x, 0)
-    before, after = (_is_inside(slacks(faces, z), row_sizes(faces, z)) for z in (x, tidy))
+    before, after = (least(_clearance(slacks(faces, z), row_sizes(faces, z))) >= 0 for z in (x, tidy))
     return jnp.where(after & ~before, tidy, x)
 
 
@@ -164,8 +160,7 @@ class Proof(NamedTuple):
 class _Figures(NamedTuple):
     """What the verdict on a bounded ball rests on."""
 
-    slack: Array  # (m,)
-    sizes: Array  # (m,): what the rounding of each slack is relative to
+    clearance: Array  # the least slack, if each row's rounding is in its favour
     radius: Array
     bound: Array
     bound_error: Array  # by how much the weights' imbalance may have lowered the bound
@@ -198,14 +193,14 @@ def _closes_by_rows(f: _Figures) -> Array:
     """
     depth = f.bound + f.bound_error - f.rtol * f.radius - f.floor
     few_digits = f.bound + f.bound_error - f.radius <= eps(f.bound) ** 0.5 * f.radius
-    return few_digits & (f.radius <= f.bound) & _is_inside(f.slack, f.sizes, depth)
+    return few_digits & (f.radius <= f.bound) & (f.clearance >= depth)
 
 
 def _is_optimal(f: _Figures) -> Array:
     # The rounding of a large row does not excuse a centre that is outside a smaller one, or much
     # too near it.
     depth = jnp.where(f.bound <= f.floor / FLOOR, 0, f.bound / 2)
-    inside = _is_inside(f.slack, f.sizes, depth - f.rtol * jnp.maximum(f.radius, 0) - f.bias)
+    inside = f.clearance >= depth - f.rtol * jnp.maximum(f.radius, 0) - f.bias
     return inside & (f.bound >= -2 * f.floor) & (_closes(f) | _closes_by_rows(f) | _vanishes(f))
 
 
@@ -235,8 +230,7 @@ def prove(
     if options.smoothing is not None:
         bias = options.smoothing * jnp.log(faces.live.sum(dtype=radius.dtype))
     figures = _Figures(
-        slack=slack,
-        sizes=sizes,
+        clearance=least(_clearance(slack, sizes)),
         radius=radius,
         bound=bound,
         bound_error=jnp.where(dual.bound < np.inf, jnp.maximum(-dot(imbalance, x), 0), 0),
@@ -245,6 +239,8 @@ def prove(
         rtol=rtol,
         bias=bias,
     )
+
+    figures = stored(figures)
 
     # The weights must prove emptiness with room to spare for their own imbalance.
     empty = bound < -floor * (1 + backward_error / (FLOOR * eps(x)))

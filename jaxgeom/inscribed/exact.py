@@ -77,12 +77,15 @@ def _climb(
     center = x + units * jnp.where(jnp.abs(v.x) > noise, v.x, 0)
     center = jnp.where(jnp.abs(center) < 8 * eps(x) * jnp.abs(x), 0, center)
 
-    ray = units * v.ray
-    heights, distances = matrices.matvec(faces.normals, ray), jnp.abs(faces.offsets)
-    distances = jnp.where(faces.farthest > 0, jnp.maximum(distances, tiny(x) ** 0.5), 1)
-    far = max_abs(jnp.where(faces.live & (heights < 0), distances / heights, 0))
+    def far_out(center: Array) -> Array:
+        ray = units * v.ray
+        heights, distances = matrices.matvec(faces.normals, ray), jnp.abs(faces.offsets)
+        distances = jnp.where(faces.farthest > 0, jnp.maximum(distances, tiny(x) ** 0.5), 1)
+        far = max_abs(jnp.where(faces.live & (heights < 0), distances / heights, 0))
+        return jnp.where(far > 0, 2 * far * ray, center)
+
     weights = v.weights * take(factors, v.ids)
-    return v._replace(x=center, weights=weights), jnp.where(far > 0, 2 * far * ray, center)
+    return v._replace(x=center, weights=weights), only_if((v.ray != 0).any(), far_out, center)
 
 
 def _by_working_sets(
