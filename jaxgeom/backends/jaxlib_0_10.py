@@ -99,6 +99,8 @@ def _evaluate(program: Jaxpr, consts: Any, *args: Tree) -> list[Tree]:
             map(read, equation.invars),
         )
         loop = primitive.name in _LOOPS and _length(equation) > _WORTHWHILE
+        if primitive.name == "while":  # the call would copy its state, perhaps in every round
+            loop &= max(map(_size, equation.outvars)) <= 2 * CACHED_ELEMENTS
         if loop and _is_native(equation):
             results = _as_one_function(functools.partial(primitive.bind, **params), *operands)
         elif primitive.name in _CONTROL and _length(equation) > _WORTHWHILE:

@@ -55,8 +55,11 @@ def iterate(step: Callable[[Data, State], State], data: Data, state: State, bloc
 
     def in_blocks(advance: Callable[[Data, State], State], data: Data, state: State) -> State:
         def one_block(state: State) -> State:
-            # Unrolled steps write to each other's buffers, which saves a counter and copies.
-            return lax.fori_loop(0, block, lambda _, s: advance(data, s), state, unroll=True)
+            # Two steps write to each other's buffers, which saves copies. More would only take
+            # longer to compile, as would two of the long steps that short blocks are for.
+            unroll = 2 if block > 2 else 1
+            length = block + block % unroll
+            return lax.fori_loop(0, length, lambda _, s: advance(data, s), state, unroll=unroll)
 
         return lax.while_loop(lambda s: s.going.any(), one_block, state)
 

@@ -74,11 +74,9 @@ def _clearances(cloud: Cloud, scale: Array, bound: _Bound | None) -> Array | flo
     return 0.0 if bound is None else (bound.raised(_MARGIN) - local_radii(cloud, scale)) ** 2
 
 
-def _constraints(frame: Frame, ids: Array | None, bound: _Bound | None) -> tuple[Array, Array]:
-    cloud = subset(frame.cloud, ids)
-    points = dense_only(local(cloud, frame.origin, frame.scale))
-    offsets = (_clearances(cloud, frame.scale, bound) - row_squares(points)) / 2
-    return -points, jnp.where(kept(cloud), offsets, np.inf)
+def _offsets(frame: Frame, cloud: Cloud, normals: Array, bound: _Bound | None) -> Array:
+    offsets = (_clearances(cloud, frame.scale, bound) - row_squares(normals)) / 2
+    return jnp.where(kept(cloud), offsets, np.inf)
 
 
 def _working_set(frame: Frame, excess: Array, width: int) -> Array:
@@ -131,8 +129,11 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
 
     def one_round(m: _Memory, number: Array, idle: Array) -> Round:
         frame, ids, bound = given._replace(origin=m.origin), m.ids, m.bound
+        cloud = subset(frame.cloud, ids)
+        normals = -dense_only(local(cloud, frame.origin, frame.scale))
         rows = Rows.of(
-            *_constraints(frame, ids, bound),
+            normals,
+            _offsets(frame, cloud, normals, bound),
             lax.iota(jnp.int32, count) if ids is None else ids,
             known if known is None or ids is None else take(known, ids),
         )
@@ -148,7 +149,8 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
             last = _bound_of(frame, basis)
             rises = last.radius > bound.raised(_MARGIN / 2)
             bound, settled = choose(rises, last, bound), settled & ~rises
-        basis, t = dual.refined(basis, _constraints(frame, basis.ids, bound)[1])
+        offsets = _offsets(frame, subset(frame.cloud, basis.ids), basis.normals, bound)
+        basis, t = dual.refined(basis, offsets)
         dual_part = basis.ids, basis.weights
         if bound:
             # The margin may let all weight run to the largest ball, where it proves less.

@@ -97,7 +97,9 @@ def _clearance(slack: Array, sizes: Array) -> Array:
 def tidied(faces: Faces, x: Array) -> Array:
     """`x` without the traces that a rotation leaves in its zeros, if only they keep it outside."""
     tidy = jnp.where(jnp.abs(x) > FLOOR * eps(x) * norm(x), x, 0)
-    before, after = (least(_clearance(slacks(faces, z), row_sizes(faces, z))) >= 0 for z in (x, tidy))
+    before, after = (
+        least(_clearance(slacks(faces, z), row_sizes(faces, z))) >= 0 for z in (x, tidy)
+    )
     return jnp.where(after & ~before, tidy, x)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxgeom.backends.indexing import take
 from jaxgeom.backends.lockstep import only_if
@@ -20,6 +20,7 @@ from jaxgeom.exact import primal
 from jaxgeom.exact.primal import Vertex
 from jaxgeom.exact.working_set import working_set_size
 from jaxgeom.inputs.options import Options
+from jaxgeom.inscribed import interior_point
 from jaxgeom.inscribed.certify import Dual, Proof, ball_of, no_dual, prove
 from jaxgeom.inscribed.equalities import coordinates
 from jaxgeom.inscribed.normalise import Faces, rows_of, slacks
@@ -39,6 +40,8 @@ _RESTART = 5
 _MOST_WORKING_SETS = 16  # in one round
 # The basis has d + 1 rows, and a working set needs several times as many to hold them all.
 _ROWS_PER_DIMENSION = 6
+# In more dimensions than this, pivots from afar cost more than an interior-point guess.
+_GUESSED = 512
 
 
 class _Memory(NamedTuple):
@@ -88,6 +91,13 @@ def _climb(
     return v._replace(x=center, weights=weights), only_if((v.ray != 0).any(), far_out, center)
 
 
+def _nearest(slack: Array, width: int, dim: int) -> Array:
+    if dim <= _GUESSED:
+        return leaders(-slack, width, 4 * (dim + 1))
+    # A guess tells which rows matter, and to miss one would cost all the pivots again.
+    return lax.top_k(-jnp.log(slack - slack.min()).astype(jnp.float32), width)[1]
+
+
 def _by_working_sets(
     climb: Callable[[Faces, Array, _Memory, Array, Array], tuple[Vertex, Array]],
     faces: Faces,
@@ -100,7 +110,7 @@ def _by_working_sets(
 
     def one_set(memory: tuple[Array, ...], _: Array, idle: Array) -> Round:
         basis, slack, best, best_radius, steps = memory
-        ids = jnp.concatenate([basis, leaders(-slack, width, 4 * len(basis))])
+        ids = jnp.concatenate([basis, _nearest(slack, width, len(best))])
         v, center = climb(_subset(faces, ids), ids, m._replace(x=best), max_steps - steps, idle)
         v = v._replace(ids=jnp.where(v.ids >= 0, take(ids, v.ids), -1), steps=steps + v.steps)
         slack = slacks(faces, center)
@@ -129,10 +139,15 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
     """The best proof, and the steps taken."""
     (count, dim), skip = faces.normals.shape, faces.trivial | skip
     x, known, slots = jnp.zeros(dim, faces.offsets.dtype), None, min(count, dim + 1)
+    width = max(working_set_size(faces.normals) or count, _ROWS_PER_DIMENSION * dim)
+    steps = jnp.int32(0)
     if options.start is not None:
         x, known = coordinates(faces.subspace, options.start.center), options.start.weights > 0
+    elif _GUESSED < dim < count and not isinstance(faces.normals, Sparse):
+        x, steps = interior_point.guess(faces, jnp.where(skip, 0, options.max_steps))
+        width = dim + dim // 4
+    if known is not None or dim > _GUESSED:
         x = jnp.where(faces.is_near(x), x, 0)
-    width = max(working_set_size(faces.normals) or count, _ROWS_PER_DIMENSION * dim)
 
     def propose(m: _Memory, number: Array, skip: Array) -> tuple[Vertex, Array]:
         def climb(
@@ -143,7 +158,7 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
             )
 
         cap = options.max_steps - m.steps
-        if 2 * (width + slots) <= count:
+        if 2 * width + slots <= count:
             slack = only_if((m.x != 0).any(), lambda _: slacks(faces, m.x), faces.offsets)
             return _by_working_sets(climb, faces, width, m, slack, cap)
         whole = faces
@@ -163,7 +178,7 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
         final = proof.conclusive | skip | (steps >= options.max_steps)
         return Round(proof, final, memory, _error(proof))
 
-    first = _Memory(x, no_dual(slots, x), Bracket(*jnp.zeros(3, x.dtype)), jnp.int32(0))
+    first = _Memory(x, no_dual(slots, x), Bracket(*jnp.zeros(3, x.dtype)), steps)
     end = in_rounds(one_round, first, _MOST_ROUNDS)
     return end.answer, end.memory.steps
 

@@ -1,6 +1,6 @@
-"""Mehrotra's interior-point method, as a guess at the support for the exact method.
+"""Mehrotra's interior-point method, as the place where pivots start in very high dimension.
 
-Pivots finish and check whatever it finds, so it runs in float32, stops early, and may fail.
+They finish whatever it finds, so it runs in float32, stops early, and may fail.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxgeom.backends.indexing import scatter, take
+from jaxgeom.backends.indexing import take
 from jaxgeom.inscribed.normalise import Faces, length_scale
 from jaxgeom.linalg.dense import dot, matmul, matvec, vecmat
 from jaxgeom.linalg.floats import eps
@@ -30,7 +30,7 @@ class _Iterate(NamedTuple):
     going: Array
 
 
-def _room(values: Array, change: Array) -> Array:
+def _longest_step(values: Array, change: Array) -> Array:
     return 1 / jnp.maximum((-change / values).max(), 1e-30)
 
 
@@ -48,22 +48,15 @@ def _lower_gram(columns: Array, ratio: Array) -> Array:
     return jnp.hstack(list(strips))
 
 
-def guess(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
-    """A centre, weights that are positive on the rows that seem tight, and the steps taken."""
+def guess(faces: Faces, max_steps: Array) -> tuple[Array, Array]:
+    """A centre, and the steps taken."""
     count, dim = faces.normals.shape
-    if count <= 2 * _ROWS_PER_DIMENSION * dim:
-        return _follow_path(faces, max_steps)
-    # Of very many rows, a sample that favours the nearest already puts the centre about right.
-    ids = leaders(-faces.offsets, _ROWS_PER_DIMENSION * dim + 1)
-    sample = faces._replace(
-        normals=take(dense_only(faces.normals), ids), offsets=take(faces.offsets, ids)
-    )
-    center, weights, steps = _follow_path(sample, max_steps)
-    return center, scatter(ids, weights, count), steps
-
-
-def _follow_path(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
-    live, dtype = faces.live, faces.offsets.dtype
+    if count > 2 * _ROWS_PER_DIMENSION * dim:
+        # Of very many rows, a sample that favours the nearest already puts the centre about right.
+        ids = leaders(-faces.offsets, _ROWS_PER_DIMENSION * dim + 1)
+        faces = faces._replace(
+            normals=take(dense_only(faces.normals), ids), offsets=take(faces.offsets, ids)
+        )
     scale = length_scale(faces.offsets)
     # Ignored and very distant rows become the bound `radius <= far`.
     far = 1e6
@@ -91,13 +84,13 @@ def _follow_path(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
 
         _, shift, change = direction(jnp.zeros_like(slack))
         gap = dot(slack, weights)
-        reached = dot(
-            slack + jnp.minimum(1, _room(slack, shift)) * shift,
-            weights + jnp.minimum(1, _room(weights, change)) * change,
+        hoped = dot(
+            slack + jnp.minimum(1, _longest_step(slack, shift)) * shift,
+            weights + jnp.minimum(1, _longest_step(weights, change)) * change,
         )
-        move, shift, change = direction((reached / gap) ** 3 * gap / count - shift * change)
-        forward = jnp.minimum(1, 0.99 * _room(slack, shift))
-        backward = jnp.minimum(1, 0.99 * _room(weights, change))
+        move, shift, change = direction((hoped / gap) ** 3 * gap / count - shift * change)
+        forward = jnp.minimum(1, 0.99 * _longest_step(slack, shift))
+        backward = jnp.minimum(1, 0.99 * _longest_step(weights, change))
         new = point + forward * move, slack + forward * shift, weights + backward * change
         gap = dot(new[1], new[2])
         sound = jnp.isfinite(gap) & (jnp.abs(new[0]).max() < far)
@@ -111,9 +104,4 @@ def _follow_path(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
     limit = jnp.minimum(max_steps, _MAX_STEPS)
     start = _Iterate(objective * radius, slack, weights, jnp.int32(0), ~faces.trivial)
     end = lax.while_loop(lambda s: s.going & (s.steps < limit), step, start)
-    # On the central path weight times slack is constant, so a row is tight or loose by which of
-    # the two has shrunk more.
-    size_of_slack = jnp.maximum(jnp.abs(end.point[-1]), 1e-3)
-    tight = live & (end.weights * size * size_of_slack > end.slack)
-    center = end.point[:-1].astype(dtype) * scale
-    return center, jnp.where(tight, end.weights, 0).astype(dtype), end.steps
+    return end.point[:-1].astype(scale.dtype) * scale, end.steps
