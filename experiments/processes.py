@@ -46,6 +46,12 @@ def fresh(function: Callable[..., Any], *args: Any, **variables: str) -> Any:
         return process.submit(function, *args).result()
 
 
+def fresh_on_one_core(function: Callable[..., Any], *args: Any, **variables: str) -> Any:
+    """The same on one core, where the system allows that."""
+    with _process(variables, pin=hasattr(os, "sched_setaffinity")) as process:
+        return process.submit(function, *args).result()
+
+
 @functools.cache
 def _pinned() -> ProcessPoolExecutor:
     variables = {f"{library}_NUM_THREADS": "1" for library in _THREADS}
