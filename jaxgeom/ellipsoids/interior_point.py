@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxgeom.backends.lockstep import iterate
 from jaxgeom.backends.loops import choose
@@ -148,8 +148,8 @@ def solve(
     goal, ones = _Goal(live, unused, aim, max_steps), jnp.ones_like(slacks)
     # With slacks of 1 and equal weights, the first ellipsoid is Dikin's.
     rows, weights = jnp.where(live[None], rows / slacks[None], 0), live.astype(slacks.dtype)
-    first, rows = whitened(rows, weights, unused)
-    p = _settled(goal, _Point(0 * rows[:, 0], first, rows, weights, ones, ones))
+    p = _Point(0 * rows[:, 0], jnp.eye(len(rows), dtype=rows.dtype), rows, weights, ones, ones)
+    p = lax.fori_loop(0, 2, lambda _, p: _settled(goal, p), p)
     size = 1 / max_abs(jnp.where(live, 1 / p.distances, 0))
     distances = jnp.where(live, p.distances / size, 1)
     p = p._replace(

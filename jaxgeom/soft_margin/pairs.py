@@ -25,7 +25,7 @@ from jaxgeom.linalg.selection import first_true, heaviest, near_argmax
 
 _BLOCK_STEPS = 24
 # Few weights are usually free, and their factorisation is cheap if it has only these slots.
-_FEW = 40
+_FEW = 32
 # A Newton step that ends at a bound is followed by another, up to this many.
 _NEWTON_STEPS = 16
 
