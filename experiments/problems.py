@@ -47,6 +47,8 @@ def _polytopes(rng: Generator, shape: list[int], family: str) -> Problem:
     offsets = rng.random(shape[:2])
     if family in ("near sphere", "1% hard"):
         offsets[:: 100 if family == "1% hard" else 1] *= 1e-6
+    elif family == "1% mixed units":
+        A[::100] *= 10 ** rng.uniform(-4, 4, A[::100, :1].shape)
     elif family != "plain":
         raise ValueError(f"there are no polytopes of the family {family!r}")
     return A, 1 + offsets

@@ -2,7 +2,7 @@
 
 It needs `ptxas`, and JAX 0.10.2 with its CUDA plugin:
 
-    pip install . jax==0.10.2 jax-cuda13-plugin==0.10.2 jax-cuda13-pjrt==0.10.2 matplotlib
+    pip install ".[plot,mesh]" jax==0.10.2 jax-cuda13-plugin==0.10.2 jax-cuda13-pjrt==0.10.2
     JAX_PLATFORMS=cpu python -m scripts.check_h100 [--all]
 
 With `--all`, it also solves the public files in the folder JAXGEOM_DATA by the CUDA program.

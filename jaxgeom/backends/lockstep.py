@@ -46,6 +46,8 @@ def iterate(step: Callable[[Data, State], State], data: Data, state: State, bloc
     """Repeats `step(data, state)` while `state.going`. `step` closes over no traced value.
 
     In lockstep, that is tested once in `block` steps, and a problem that has ended stands still.
+    An even block is compiled as pairs of steps, which write to each other's buffers and so save
+    copies. An odd one is for long steps, which take too long to compile twice.
     """
     if not in_lockstep():
         return lax.while_loop(lambda s: s.going, lambda s: step(data, s), state)
@@ -55,11 +57,8 @@ def iterate(step: Callable[[Data, State], State], data: Data, state: State, bloc
 
     def in_blocks(advance: Callable[[Data, State], State], data: Data, state: State) -> State:
         def one_block(state: State) -> State:
-            # Two steps write to each other's buffers, which saves copies. More would only take
-            # longer to compile, as would two of the long steps that short blocks are for.
-            unroll = 2 if block > 2 else 1
-            length = block + block % unroll
-            return lax.fori_loop(0, length, lambda _, s: advance(data, s), state, unroll=unroll)
+            unroll = 2 if block % 2 == 0 else 1
+            return lax.fori_loop(0, block, lambda _, s: advance(data, s), state, unroll=unroll)
 
         return lax.while_loop(lambda s: s.going.any(), one_block, state)
 

@@ -19,7 +19,7 @@ from jaxgeom.linalg import small as la
 from jaxgeom.linalg.dense import dot, matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps, quotient
 
-_BLOCK_STEPS = 2
+_BLOCK_STEPS = 3
 # A step goes at least this fraction of the way to the boundary, and more as the gap closes.
 _TO_THE_BOUNDARY = 0.9
 # Rounding has won if this many steps in a row leave a small gap as it is.

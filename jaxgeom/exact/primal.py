@@ -228,7 +228,7 @@ def solve(
     p = _LP(columns, known, tolerance, max_steps)
 
     def one_pass(carry: tuple[_Tableau, Array, Array]) -> tuple[_Tableau, Array, Array]:
-        s = iterate(_pivot, p, carry[0], min(dim + 1, 6))
+        s = iterate(_pivot, p, carry[0], block=4 if dim < 4 else 6)
         basis = take(columns.T, s.ids)
         sizes = jnp.abs(basis) if magnitudes is None else _lifted(take(magnitudes, s.ids))
         duals = _refined_duals(s, basis, sizes)
