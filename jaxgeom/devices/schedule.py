@@ -32,7 +32,7 @@ def batch_length(args: Tree) -> Tree:
 
 
 def _gathered(args: Tree, gather: Callable[[Array], Array]) -> Tree:
-    return jax.tree.map(lambda leaf: leaf[0] if is_shared(leaf) else gather(leaf), args)
+    return jax.tree.map(lambda x: x.reshape(x.shape[1:]) if is_shared(x) else gather(x), args)
 
 
 def _problem(args: Tree, index: Array) -> Tree:

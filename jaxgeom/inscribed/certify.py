@@ -6,6 +6,7 @@ terms. A large variable can then excuse no error in a small one.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -123,8 +124,11 @@ def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
 
     The norm alone would miss a slope of 1e-20 along a variable whose range is 1e20.
     """
-    residual = matrices.vecmat(weights, _held_rows(faces.normals, ids))
-    terms = matrices.vecmat(weights, _held_rows(magnitudes_of(faces), ids))
+    held = faces._replace(
+        normals=_held_rows(faces.normals, ids),
+        rounding=jax.tree.map(lambda part: _held(part, ids), faces.rounding),
+    )
+    residual, terms = (matrices.vecmat(weights, m) for m in (held.normals, magnitudes_of(held)))
     backward_error, rounding = max_abs(quotient(residual, terms)), FLOOR * eps(residual)
     balanced = dot(residual, residual) < (rounding * noise_of(faces, weights, ids)) ** 2
     balanced &= backward_error <= jnp.maximum(rtol, rounding)

@@ -25,7 +25,8 @@ from jaxgeom.linalg.selection import first_true, heaviest, near_argmax
 
 _BLOCK_STEPS = 24
 # Few weights are usually free, and their factorisation is cheap if it has only these slots.
-_FEW = 32
+_FEW = 40
+_SPARE = 8  # beside those that the rank allows
 # A Newton step that ends at a bound is followed by another, up to this many.
 _NEWTON_STEPS = 16
 
@@ -205,9 +206,9 @@ def improve(
 
     def part(x: Iterate) -> Iterate:
         inside = jnp.minimum(x.weights, caps - x.weights)
-        return _by_newton(p, damped, heaviest(inside, _FEW)[0], x)
+        return _by_newton(p, damped, heaviest(inside, min(rank + _SPARE, _FEW))[0], x)
 
-    if rank < _FEW:
+    if rank + _SPARE <= _FEW:
         return part(x)
     few = free.sum() <= _FEW
     return when(~few, whole, when(few, part, x))
