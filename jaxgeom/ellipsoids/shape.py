@@ -18,6 +18,7 @@ from jaxgeom.linalg.dense import max_abs
 from jaxgeom.linalg.floats import eps, power_of_two
 
 _MAX_STEPS = 32
+_BLOCK_STEPS = 7  # enough for all but the longest ellipsoids
 
 
 class _Polar(NamedTuple):
@@ -58,7 +59,7 @@ def matrix_of(axes: Array, unused: Array, basis: Array | None) -> Array:
     """
     small, (axes, size) = is_small(len(axes)), completed(axes, unused)
     start = _Polar(axes / size, jnp.int32(0), jnp.bool_(True))
-    matrix = la.product(axes, iterate(_polar_step, None, start, 3).rotation.T, small)
+    matrix = la.product(axes, iterate(_polar_step, None, start, _BLOCK_STEPS).rotation.T, small)
     if basis is not None:
         matrix = la.product(la.product(basis, _mirrored(matrix), small), basis.T, small)
     return _mirrored(matrix)
