@@ -89,7 +89,7 @@ def _first_set(
 def _merged(rows: Array, weights: Array) -> Array:
     """The weights, with those of equal rows all on the first of them."""
     keys, places = (
-        vecmat(np.cos(np.arange(len(rows)), dtype=rows.dtype), rows),
+        vecmat(jnp.asarray(np.cos(np.arange(len(rows))), rows.dtype), rows),
         lax.iota(jnp.int32, len(weights)),
     )
     same = keys[:, None] == keys[None]

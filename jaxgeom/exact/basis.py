@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxgeom.backends.indexing import pick, put
 from jaxgeom.backends.loops import choose
-from jaxgeom.linalg.dense import matvec, max_abs
+from jaxgeom.linalg.dense import matvec, max_abs, row_sums
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.selection import first_true
 
@@ -141,6 +141,8 @@ def intercepts(rows: Array, sizes: Array) -> Array:
 
 def units_of(rows: Array, offsets: Array, known: Array) -> Array:
     """A positive guess at the size of each variable in `rows @ x <= offsets`, at least `known`."""
-    units = jnp.maximum(known, intercepts(rows, matvec(jnp.abs(rows), known) + jnp.abs(offsets)))
+    # XLA would keep `abs(rows)` through a caller's loop, and a TPU would pad that copy.
+    sizes = row_sums(jnp.abs(rows * known[None])) + jnp.abs(offsets)
+    units = jnp.maximum(known, intercepts(rows, sizes))
     largest = units.max()
     return jnp.where(units > 0, units, jnp.where(largest > 0, largest, 1))

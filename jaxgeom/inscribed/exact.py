@@ -23,7 +23,7 @@ from jaxgeom.inputs.options import Options
 from jaxgeom.inscribed import interior_point
 from jaxgeom.inscribed.certify import Dual, Proof, ball_of, no_dual, prove
 from jaxgeom.inscribed.equalities import coordinates
-from jaxgeom.inscribed.normalise import Faces, rows_of, slacks
+from jaxgeom.inscribed.normalise import Faces, slacks
 from jaxgeom.inscribed.scaling import Bracket, Scaling, scaling_of
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import least, max_abs
@@ -66,7 +66,7 @@ def _climb(
     x, slack = m.x, slacks(faces, m.x)
     units, factors, offsets = only_if(
         number > 0,
-        lambda _: scaling_of(rows_of(faces), x, slack, m.bracket, number),
+        lambda _: scaling_of(faces, x, slack, m.bracket, number),
         Scaling(jnp.ones_like(x), jnp.ones_like(slack), slack),
     )
 

@@ -18,9 +18,10 @@ import numpy as np
 from jax import Array
 
 from jaxgeom.exact.basis import units_of
-from jaxgeom.inscribed.equalities import RoundedRows
+from jaxgeom.inscribed.normalise import Faces, height_sizes, offset_sizes
 from jaxgeom.linalg.dense import max_abs, norm
 from jaxgeom.linalg.floats import eps, quotient
+from jaxgeom.linalg.matrices import dense_only
 from jaxgeom.verdict import FLOOR
 
 
@@ -38,9 +39,10 @@ class Scaling(NamedTuple):
     offsets: Array  # (m,): from the round's origin, times those factors
 
 
-def scaling_of(rows: RoundedRows, x: Array, slack: Array, last: Bracket, number: Array) -> Scaling:
+def scaling_of(faces: Faces, x: Array, slack: Array, last: Bracket, number: Array) -> Scaling:
     """For round `number`, from the origin `x`, where the rows have this `slack`."""
-    normals, live, rounding = rows.normals, rows.offsets < np.inf, eps(x) * rows.rounding.at(x)
+    normals = dense_only(faces.normals)
+    rounding = eps(x) * (height_sizes(faces, x) + offset_sizes(faces))
     flat = jnp.abs(last.bound) <= 2 * last.floor
     target = jnp.where(last.bound < np.inf, last.bound, jnp.maximum(last.radius, 0))
     target = jnp.where(flat | ~jnp.isfinite(target), 0, target)
@@ -49,7 +51,7 @@ def scaling_of(rows: RoundedRows, x: Array, slack: Array, last: Bracket, number:
     margins = jnp.where(flat, -rounding, jnp.maximum(rounding - last.floor / FLOOR, 0))
     offsets = slack - target - jnp.where(number & 2 > 0, 2 * margins, 0)
 
-    ranges = units_of(normals, jnp.abs(rows.offsets) + jnp.abs(target), jnp.abs(x))
+    ranges = units_of(normals, jnp.abs(faces.offsets) + jnp.abs(target), jnp.abs(x))
     # How far each variable can go before it changes some slack by the gap, or by all of it.
     changes = jnp.maximum(jnp.maximum(jnp.abs(offsets), target - last.radius), 4 * rounding)
     moves = quotient(1, max_abs(quotient(normals, changes[:, None]), 0))
@@ -57,4 +59,4 @@ def scaling_of(rows: RoundedRows, x: Array, slack: Array, last: Bracket, number:
     units = jnp.where((number & 1 == 0) & (moves > 0), near, ranges)
 
     factors = quotient(1, norm(normals * units[None]))
-    return Scaling(units, factors, jnp.where(live, offsets * factors, np.inf))
+    return Scaling(units, factors, jnp.where(faces.live, offsets * factors, np.inf))
