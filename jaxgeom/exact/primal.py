@@ -162,17 +162,18 @@ def _refined_duals(s: _Tableau, basis: Array, magnitudes: Array) -> Array:
     used, unit, sizes = s.ids >= 0, eps(basis), jnp.abs(s.inverse)
     objective = jnp.asarray(np.arange(len(used)) == len(used) - 1, basis.dtype)
 
-    def refine(_: Array, duals: Array) -> Array:
-        weights = jnp.where(used, duals, 0)
+    def refine(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        weights = jnp.where(used, state[0], 0)
         residual, terms = objective - vecmat(weights, basis), vecmat(jnp.abs(weights), magnitudes)
         matters = jnp.abs(residual) > _FLAT * unit * terms
         residual = jnp.where(matters, residual, 0)
         # The inverse's own error, and the rounding of the residual.
         noise = 2 * _FLAT * (jnp.abs(residual) + max_abs(residual)) + jnp.where(matters, terms, 0)
         duals = weights + matvec(s.inverse, residual)
-        return jnp.where(jnp.abs(duals) > unit * matvec(sizes, noise), duals, 0)
+        return jnp.where(jnp.abs(duals) > unit * matvec(sizes, noise), duals, 0), matters.any()
 
-    return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(s.duals))
+    start = jnp.zeros_like(s.duals), jnp.bool_(True)
+    return lax.fori_loop(0, _REFINEMENTS, lambda _, x: only_if(x[1], refine, x), start)[0]
 
 
 def _first_state(columns: Array, offsets: Array, skip: Array) -> _Tableau:

@@ -59,11 +59,16 @@ def _subset(faces: Faces, ids: Array) -> Faces:
     return faces._replace(normals=normals, offsets=offsets, rounding=rounding)
 
 
+def _slacks(faces: Faces, x: Array) -> Array:
+    """Most solves start at the origin, and save a pass there."""
+    return only_if((x != 0).any(), lambda _: slacks(faces, x), faces.offsets)
+
+
 def _climb(
     faces: Faces, known: Array | None, m: _Memory, number: Array, max_steps: Array, skip: Array
 ) -> tuple[Vertex, Array]:
     """The vertex of dense faces, from `m.x`, and the centre: that vertex, or far out on a ray."""
-    x, slack = m.x, slacks(faces, m.x)
+    x, slack = m.x, _slacks(faces, m.x)
     units, factors, offsets = only_if(
         number > 0,
         lambda _: scaling_of(faces, x, slack, m.bracket, number),
@@ -103,7 +108,6 @@ def _by_working_sets(
     faces: Faces,
     width: int,
     m: _Memory,
-    slack: Array,
     max_steps: Array,
 ) -> tuple[Vertex, Array]:
     """Solves for the last basis and the rows of least slack, until no other row is nearer."""
@@ -121,6 +125,7 @@ def _by_working_sets(
         memory = v.ids, slack, best, best_radius, v.steps
         return Round(answer, ~missed | (v.steps >= max_steps), memory)
 
+    slack = _slacks(faces, m.x)
     first = m.dual.ids, slack, m.x, slack.min(), jnp.int32(0)
     return in_rounds(one_set, first, _MOST_WORKING_SETS).answer
 
@@ -159,8 +164,7 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
 
         cap = options.max_steps - m.steps
         if 2 * width + slots <= count:
-            slack = only_if((m.x != 0).any(), lambda _: slacks(faces, m.x), faces.offsets)
-            return _by_working_sets(climb, faces, width, m, slack, cap)
+            return _by_working_sets(climb, faces, width, m, cap)
         whole = faces
         if isinstance(faces.normals, Sparse):
             whole = _subset(faces, jnp.arange(count, dtype=jnp.int32))
