@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxgeom.backends.indexing import take
 from jaxgeom.backends.lockstep import only_if
@@ -96,13 +96,6 @@ def _climb(
     return v._replace(x=center, weights=weights), only_if((v.ray != 0).any(), far_out, center)
 
 
-def _nearest(slack: Array, width: int, dim: int) -> Array:
-    if dim <= _GUESSED:
-        return leaders(-slack, width, 4 * (dim + 1))
-    # A guess tells which rows matter, and to miss one would cost all the pivots again.
-    return lax.top_k(-jnp.log(slack - slack.min()).astype(jnp.float32), width)[1]
-
-
 def _by_working_sets(
     climb: Callable[[Faces, Array, _Memory, Array, Array], tuple[Vertex, Array]],
     faces: Faces,
@@ -114,7 +107,7 @@ def _by_working_sets(
 
     def one_set(memory: tuple[Array, ...], _: Array, idle: Array) -> Round:
         basis, slack, best, best_radius, steps = memory
-        ids = jnp.concatenate([basis, _nearest(slack, width, len(best))])
+        ids = jnp.concatenate([basis, leaders(-slack, width, 4 * len(basis))])
         v, center = climb(_subset(faces, ids), ids, m._replace(x=best), max_steps - steps, idle)
         v = v._replace(ids=jnp.where(v.ids >= 0, take(ids, v.ids), -1), steps=steps + v.steps)
         slack = slacks(faces, center)
@@ -150,7 +143,6 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
         x, known = coordinates(faces.subspace, options.start.center), options.start.weights > 0
     elif _GUESSED < dim < count and not isinstance(faces.normals, Sparse):
         x, steps = interior_point.guess(faces, jnp.where(skip, 0, options.max_steps))
-        width = dim + dim // 4
     if known is not None or dim > _GUESSED:
         x = jnp.where(faces.is_near(x), x, 0)
 
@@ -172,10 +164,8 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
 
     def one_round(m: _Memory, number: Array, idle: Array) -> Round:
         v, center = propose(m, number, skip | idle)
-        aim, steps = (
-            jnp.where(number > 0, options.rtol, first_rtol(options.rtol)),
-            m.steps + v.steps,
-        )
+        aim = jnp.where(number > 0, options.rtol, first_rtol(options.rtol))
+        steps = m.steps + v.steps
         proof = prove(faces, Solution(center, v.ids, v.weights, steps), options, m.dual, aim)
         x = jnp.where(jnp.isfinite(v.x) & (number % _RESTART < _RESTART - 1), v.x, 0)
         memory = _Memory(x, proof.dual, Bracket(proof.radius, proof.dual.bound, proof.floor), steps)

@@ -91,3 +91,20 @@ def test_a_batch_that_is_sharded_already_stays_so(kind):
     for array in (gradient, *ball, *plain, *mapped):
         assert array.sharding.is_equivalent_to(across, array.ndim)
     assert not COLLECTIVE.search(with_gradient(solve).lower((placed,)).compile().as_text())
+
+
+@pytest.mark.parametrize(
+    ("solve", "more", "options"),
+    [
+        (jg.min_enclosing_cap, (), {}),
+        (jg.min_enclosing_ellipsoid, (), {}),
+        (jg.svdd, (0.5,), {}),
+        (jg.segment_enclosing_ball, (np.zeros(16, int),), {}),
+        (jg.max_inscribed_ellipsoid, (np.ones(16),), {}),
+        (jg.max_inscribed_ellipsoid, (np.ones(16),), {"relative": True}),
+    ],
+)
+def test_only_the_balls_split_their_rows(solve, more, options):
+    mesh = jax.make_mesh((8,), ("devices",))
+    with pytest.raises(ValueError, match="all rows at once"):
+        jg.shard(solve, mesh, split="rows")(np.ones((16, 2)), *more, **options)

@@ -6,6 +6,11 @@ from hypothesis import strategies as st
 
 import jaxgeom as jg
 from jaxgeom import Status
+from jaxgeom.enclosing import exact
+from jaxgeom.enclosing.certify import certify
+from jaxgeom.enclosing.normalise import Cloud, frame_of
+from jaxgeom.inputs.options import GivenOptions, with_defaults
+from jaxgeom.verdict import Solution
 from tests import families
 from tests.references import check_enclosing, each, enclosing_radius
 
@@ -188,3 +193,21 @@ def test_the_radius_of_long_rows_is_true_under_any_cap(with_radii):
         ball = jg.min_enclosing_ball(points, mask=mask, radii=radii, max_steps=cap)
         reached = np.linalg.norm(points - ball.center, axis=1) + (radii if with_radii else 0)
         assert ball.radius == pytest.approx(reached[mask].max(), rel=1e-15, abs=0)
+
+
+def test_the_certificate_measures_the_centre_that_it_is_given():
+    points = np.random.default_rng(7).normal(size=(1024, 20)).astype(np.float32)
+
+    @jax.jit
+    def certified(points, shift):
+        frame = frame_of(Cloud(points, None, None))
+        options = with_defaults(GivenOptions(), "exact", points.shape, points.dtype)
+        proof, steps = exact.search(frame, options)
+        x = ((proof.center - frame.origin) / frame.scale).at[3].add(shift)
+        return certify(frame, Solution(x, proof.ids, proof.weights, steps), options)
+
+    for shift in (0.0, 0.1):
+        ball = certified(points, shift)
+        reached = np.linalg.norm(points - np.asarray(ball.center), axis=1).max()
+        assert float(ball.radius) == pytest.approx(reached, rel=1e-6)
+        assert bool(ball.ok) == (shift == 0)
