@@ -40,15 +40,10 @@ def _process(variables: dict[str, str], pin: bool = False) -> ProcessPoolExecuto
     return ProcessPoolExecutor(1, context, _start, (search_path(), variables, pin))
 
 
-def fresh(function: Callable[..., Any], *args: Any, **variables: str) -> Any:
-    """`function(*args)` in a process of its own, with these environment variables."""
-    with _process(variables) as process:
-        return process.submit(function, *args).result()
-
-
-def fresh_on_one_core(function: Callable[..., Any], *args: Any, **variables: str) -> Any:
-    """The same on one core, where the system allows that."""
-    with _process(variables, pin=hasattr(os, "sched_setaffinity")) as process:
+def fresh(function: Callable[..., Any], *args: Any, pin: bool = False, **variables: str) -> Any:
+    """`function(*args)` in a process of its own, with these environment variables. `pin` keeps it
+    to one core, where the system allows that."""
+    with _process(variables, pin and hasattr(os, "sched_setaffinity")) as process:
         return process.submit(function, *args).result()
 
 

@@ -5,6 +5,7 @@ import hashlib
 import os
 from collections.abc import Callable
 from importlib.machinery import PathFinder
+from operator import itemgetter
 from pathlib import Path
 from time import process_time
 from typing import Any
@@ -116,20 +117,15 @@ def small_call(rng: Generator, shape: list[int]) -> dict[str, Any]:
 
 
 def run(case: dict[str, Any], rng: Generator) -> dict[str, Any]:
-    if "call" in case:
-        uncached = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-        runs = [
-            processes.fresh_on_one_core(compile_time, case, **uncached)
-            for _ in range(max(case["repeats"], 1))
-        ]
-        return {"figures": min(runs, key=lambda figures: figures["CPU s"])}
     if "kind" not in case:
         return {"figures": processes.fresh(small_call, rng, case["shape"])}
+    jitted = "call" in case
+    call = (compile_time, case) if jitted else (first_answer, rng, case)
     runs = [
-        processes.fresh(first_answer, rng, case, JAX_ENABLE_COMPILATION_CACHE="false")
+        processes.fresh(*call, pin=jitted, JAX_ENABLE_COMPILATION_CACHE="false")
         for _ in range(max(case["repeats"], 1))
     ]
-    return {"figures": min(runs, key=lambda figures: figures["first answer s"])}
+    return {"figures": min(runs, key=itemgetter("CPU s" if jitted else "first answer s"))}
 
 
 def report(rows: list[dict[str, Any]], figure: Any) -> dict[str, list[dict[str, Any]]]:

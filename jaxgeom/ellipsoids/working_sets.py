@@ -97,10 +97,12 @@ def _merged(rows: Array, weights: Array) -> Array:
     return jnp.where(first, jnp.where(same, weights[:, None], 0).sum(0), 0)
 
 
-def _next_set(rows: Array, last: Solution, ratios: Array, rounds: Array, aim: Array) -> Array:
-    """The rows that carry weight, and the nearest others in the remaining places."""
-    dim, width = len(rows), len(last.rows)
-    weights = _merged(take(rows.T, last.rows).T, last.weights)
+def _next_set(part: Array, last: Solution, ratios: Array, rounds: Array, aim: Array) -> Array:
+    """The rows that carry weight, and the nearest others in the remaining places.
+
+    `part` has the rows of the last working set, each over its slack.
+    """
+    (dim, width), weights = part.shape, _merged(part, last.weights)
     kept = max(width - width // 4, min(newton.rank_of(dim) + dim, width - 8))
     # Nearly equal rows split one multiplier, so keeping the largest ones could drop them all.
     # Each is multiplied by a pseudo-random factor before they are ranked.
@@ -155,9 +157,9 @@ def solve(
     def one_round(memory: tuple[Solution, Array], number: Array, idle: Array) -> Round:
         old, ids = memory
         # The working set is solved in the last frame, in which the box is square.
-        part = take(rows.T, ids).T
-        remaining = jnp.where(ids >= 0, take(slacks, ids), np.inf) - vecmat(old.center, part)
-        part = la.product(old.frame, part, small)
+        held = take(rows.T, ids).T
+        remaining = jnp.where(ids >= 0, take(slacks, ids), np.inf) - vecmat(old.center, held)
+        part = la.product(old.frame, held, small)
         if not centred:
             part, remaining = _in_a_box(part, remaining, unused)
         cap = jnp.where(idle, 0, options.max_steps - old.steps)
@@ -174,7 +176,8 @@ def solve(
         )
         new = Solution(center, frame, ids, guess.weights[:width], old.steps + steps)
         final = ~unfinished | (new.steps >= options.max_steps)
-        return Round(None, final, (new, _next_set(rows / slacks[None], new, ratios, number, aim)))
+        following = _next_set(held / take(slacks, ids)[None], new, ratios, number, aim)
+        return Round(None, final, (new, following))
 
     frame, ids = _first_set(rows, slacks, unused, width, spanning)
     nothing = Solution(0 * rows[:, 0], frame, ids, jnp.zeros(width, aim.dtype), jnp.int32(0))

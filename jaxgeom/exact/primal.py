@@ -81,6 +81,10 @@ def _rises(slope_squared: Array) -> Array:
     return slope_squared > (_FLAT * eps(slope_squared)) ** 2
 
 
+def _may_pivot(s: _Tableau) -> Array:
+    return s.pivots < _PIVOTS_PER_SLOT * (len(s.ids) + 2)
+
+
 def _drop(s: _Tableau) -> _Tableau:
     """The slot's edge joins the null space, and the other used slots become normal to it."""
     slot = jnp.maximum(s.leaving, 0)
@@ -149,7 +153,7 @@ def _priced(s: _Tableau) -> _Tableau:
     rises = _rises(slope_squared)
     edge = pick(steepness, slot)
     drops = _rises(edge) & (edge * _EAGERNESS**2 > slope_squared)
-    going = s.going & (drops | rises) & (s.pivots < _PIVOTS_PER_SLOT * (len(slopes) + 2))
+    going = s.going & (drops | rises) & _may_pivot(s)
     return s._replace(leaving=jnp.where(drops, slot, -1), pivots=s.pivots + 1, going=going)
 
 
@@ -236,7 +240,7 @@ def solve(
         # The pivots go on at the scale of what is left, unless they have run out of rows or steps.
         left = max_abs(jnp.where(s.ids < 0, duals, jnp.minimum(duals, 0)))
         going = (left > 0) & ~_rises(dot(_slopes(s), _slopes(s))) & (s.steps < max_steps) & ~skip
-        going &= s.pivots < _PIVOTS_PER_SLOT * (dim + 3)
+        going &= _may_pivot(s)
         scaled = duals * (1 / jnp.maximum(left, tiny(left) ** 0.5))
         return s._replace(duals=scaled, leaving=jnp.int32(-1), going=going), duals, going
 

@@ -43,11 +43,11 @@ def _held_rows(matrix: Matrix, ids: Array | None) -> Matrix:
     return matrix if ids is None else matrices.take_rows(matrix, ids)
 
 
-def noise_of(faces: Faces, weights: Array, ids: Array | None = None) -> Array:
+def noise_of(faces: Faces, weights: Array) -> Array:
     """The rounding in the weighted sum of the normals, in norm and in machine epsilons."""
     if faces.rounding is None:
         return weights.sum()
-    norms = jnp.sqrt(matrices.row_squares(_held(faces.rounding.magnitudes, ids)))
+    norms = jnp.sqrt(matrices.row_squares(faces.rounding.magnitudes))
     # If the equalities magnify rounding further, an answer is too uncertain to be called optimal.
     return dot(weights, jnp.minimum(norms, eps(weights) ** (-1 / 3)))
 
@@ -130,7 +130,7 @@ def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
     )
     residual, terms = (matrices.vecmat(weights, m) for m in (held.normals, magnitudes_of(held)))
     backward_error, rounding = max_abs(quotient(residual, terms)), FLOOR * eps(residual)
-    balanced = dot(residual, residual) < (rounding * noise_of(faces, weights, ids)) ** 2
+    balanced = dot(residual, residual) < (rounding * noise_of(held, weights)) ** 2
     balanced &= backward_error <= jnp.maximum(rtol, rounding)
     bound = dot(weights, jnp.where(weights > 0, _held(faces.offsets, ids), 0))
     return Dual(ids, weights, residual, backward_error, jnp.where(balanced, bound, np.inf))
@@ -138,7 +138,7 @@ def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
 
 def _best_dual(faces: Faces, solution: Solution, rtol: Array, earlier: Dual | None) -> Dual:
     ids = solution.ids
-    used = _held(faces.live, ids) if ids is None else _held(faces.live, ids) & (ids >= 0)
+    used = faces.live if ids is None else take(faces.live, ids) & (ids >= 0)
     dual = _dual(faces, on_simplex(solution.weights, used), ids, rtol)
     if ids is None:
         # A method that weights all rows leaves traces on some that no other row can balance.
