@@ -38,6 +38,11 @@ def take(values: Array, ids: Array) -> Array:
     return jnp.take(values, ids, axis=0, mode="clip")
 
 
+def renumbered(places: Array, ids: Array) -> Array:
+    """The numbers of the rows at these `places` in the subset `ids`. A place of -1 stays -1."""
+    return jnp.where(places >= 0, take(ids, places), -1)
+
+
 def scatter(ids: Array | None, values: Array, length: int) -> Array:
     """The vector that holds `values` at `ids`, or `values` itself for None.
 

@@ -103,15 +103,11 @@ def written_out(matrix: Array, vector: Array, axis: int) -> Array:
     return functools.reduce(lax.add, terms)
 
 
-def _folded(
-    terms: Terms, count: int, dim: int, combine: Callable[[Array, Array], Array]
-) -> list[Array]:
+def _folded(terms: Terms, dim: int, combine: Callable[[Array, Array], Array]) -> list[Array]:
     """The matrix of `terms` as one or two narrower ones, whose slabs of columns are combined.
 
     So a large matrix is never stored, which is several times faster than XLA's own reduction.
     """
-    if count * dim <= CACHED_ELEMENTS and (combine is lax.add or dim < 2 * _GROUP):
-        return [terms(slice(None))]
     width = _GROUP * -(-dim // (_GROUP * FOLD)) if dim >= 2 * _GROUP else max(dim // FOLD, 1)
     whole = dim - dim % width
     slabs = (terms(slice(first, first + width)) for first in range(0, whole, width))
@@ -130,12 +126,14 @@ def sum_over_columns(terms: Terms, count: int, dim: int) -> Array:
             return written_out(matrix, ones, 1)
         return jnp.matmul(matrix, ones, precision="highest")
 
-    return functools.reduce(lax.add, map(total, _folded(terms, count, dim, lax.add)))
+    parts = _folded(terms, dim, lax.add) if count * dim > CACHED_ELEMENTS else [terms(slice(None))]
+    return functools.reduce(lax.add, map(total, parts))
 
 
 def max_over_columns(terms: Terms, count: int, dim: int) -> Array:
     """The same for the row maxima."""
-    parts = [terms(slice(None))] if in_lockstep() else _folded(terms, count, dim, lax.max)
+    whole = in_lockstep() or (count * dim <= CACHED_ELEMENTS and dim < 2 * _GROUP)
+    parts = [terms(slice(None))] if whole else _folded(terms, dim, lax.max)
     return functools.reduce(lax.max, (part.max(1) for part in parts))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeom import verdict
-from jaxgeom.backends.indexing import take
+from jaxgeom.backends.indexing import renumbered, take
 from jaxgeom.backends.lockstep import only_if
 from jaxgeom.backends.loops import choose
 from jaxgeom.backends.xla_cpu import spread, stored
@@ -121,7 +121,7 @@ def from_ball(
     capped = options._replace(max_steps=jnp.where(solid & ~unbounded, cap, 0))
     found = working_sets.solve(stored(normals.T), slack, _unused(faces), capped)
     if ids is not None:
-        found = found._replace(rows=jnp.where(found.rows >= 0, take(ids, found.rows), -1))
+        found = found._replace(rows=renumbered(found.rows, ids))
     solution = Solution(found._replace(center=start + found.center), ball, unbounded)
     result = certify(faces, solution, options)
     return result, result.ok | ~solid

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgeom.backends.indexing import take
+from jaxgeom.backends.indexing import renumbered, take
 from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.xla_cpu import LONG_VECTOR, spread
 from jaxgeom.ellipsoids import interior_point, newton
@@ -109,7 +109,7 @@ def _next_set(part: Array, last: Solution, ratios: Array, rounds: Array, aim: Ar
     turns = (lax.iota(jnp.int32, width) + 7 * rounds).astype(aim.dtype) * _GOLDEN
     odds = jnp.where(weights > aim**0.5 * max_abs(weights) / kept, weights, 0)
     places, _ = heaviest(odds / (1.01 - (turns - jnp.floor(turns))), kept)
-    held = jnp.where(places >= 0, take(last.rows, places), -1)
+    held = renumbered(places, last.rows)
     ratios = _others(ratios, held)
     entering = _nearest(ratios, width, dim)
     if len(ratios) >= LONG_VECTOR:

@@ -18,12 +18,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxgeom.backends.indexing import pick, put, take
 from jaxgeom.backends.lockstep import in_lockstep, iterate, only_if
-from jaxgeom.backends.loops import choose
+from jaxgeom.backends.loops import choose, when
 from jaxgeom.backends.xla_cpu import pick_before_update, stored
-from jaxgeom.linalg.dense import dot, least, matmul, matvec, max_abs, vecmat
+from jaxgeom.linalg.dense import dot, least, matmul, matvec, max_abs, row_sums, vecmat
 from jaxgeom.linalg.floats import eps, tiny
 from jaxgeom.linalg.matrices import rough_copy
 from jaxgeom.linalg.selection import first_true, near_argmax
@@ -42,6 +43,7 @@ _REFINEMENTS = 3
 _WELL_CONDITIONED = 16  # the squared norm of a row of the inverse
 # The inverse is square. With few rows in more dimensions than this, it would dwarf the data.
 _ALWAYS_AFFORDABLE = 256
+_BY_QR = 128  # a larger basis is factorised several times faster at once than row by row
 
 
 class Vertex(NamedTuple):
@@ -246,6 +248,18 @@ def _checked(p: _LP, s: _Tableau) -> _Tableau:
     return s._replace(going=violated & (s.steps < jnp.minimum(p.max_steps, 4 * len(s.ids))))
 
 
+def _by_qr(s: _Tableau, rows: Array, known: Array) -> tuple[_Tableau, Array]:
+    """Factorises the rows before the first dependent one at once, and counts them."""
+    size, spare = len(s.ids), len(s.ids) - len(rows)
+    q, r = jnp.linalg.qr(jnp.pad(rows, ((0, spare), (0, 0))).T)
+    count = first_true(jnp.append(~(jnp.diagonal(r) ** 2 > eps(r)), True))
+    used = lax.iota(jnp.int32, size) < count
+    inverse = solve_triangular(jnp.where(used[None], r, jnp.eye(size, dtype=r.dtype)), q.T)
+    ids = jnp.where(used, jnp.pad(known, (0, spare)), -1)
+    s = s._replace(inverse=inverse, duals=inverse[:, -1], squares=row_sums(inverse**2), ids=ids)
+    return s, count
+
+
 def _resumed(p: _LP, s: _Tableau, known: Array) -> _Tableau:
     """A feasible point with the `known` rows in its basis, as far as they can stay.
 
@@ -261,7 +275,14 @@ def _resumed(p: _LP, s: _Tableau, known: Array) -> _Tableau:
         return only_if(new, lambda s: _add(s, row, pick(known, place)), s)
 
     end = len(known) if in_lockstep() else len(known) - first_true(usable[::-1])
-    s = lax.fori_loop(jnp.int32(0), jnp.int32(end), load, s)
+    done = jnp.int32(0)
+    if len(known) > _BY_QR:
+        s, done = when(
+            2 * usable.sum() > len(s.ids),
+            lambda state: _by_qr(state[0], jnp.where(usable[:, None], rows, 0), known),
+            (s, done),
+        )
+    s = lax.fori_loop(done, jnp.int32(end), load, s)
     move = vecmat(jnp.where(s.ids >= 0, take(s.slack, s.ids), 0), s.inverse)
     s = _checked(p, s._replace(z=s.z + move, slack=s.slack - vecmat(move, p.columns)))
     s = iterate(_dual_pivot, p, s._replace(going=s.going & going), block=3)

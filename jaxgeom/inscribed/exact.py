@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgeom.backends.indexing import take
+from jaxgeom.backends.indexing import renumbered, take
 from jaxgeom.backends.lockstep import only_if
-from jaxgeom.backends.loops import choose
+from jaxgeom.backends.loops import choose, when
 from jaxgeom.exact import primal
 from jaxgeom.exact.primal import Vertex
 from jaxgeom.exact.working_set import working_set_size
@@ -38,14 +38,28 @@ _RESTART = 5
 _MOST_WORKING_SETS = 16  # in one round
 # The basis has d + 1 rows, and a working set needs several times as many to hold them all.
 _ROWS_PER_DIMENSION = 6
-# In more dimensions than this, pivots from afar cost more than an interior-point guess.
-_GUESSED = 512
+# In more dimensions than this, pivots from afar cost more than an interior-point guess, unless
+# there are so many rows for each dimension that working sets skip most.
+_GUESSED, _GUESSED_ROWS = 256, 16
+# But a small support needs few. So a trial round comes first, with a step for this many dimensions.
+_TRIAL = 5
 
 
 class _Memory(NamedTuple):
     x: Array  # (d,): the next round's origin
     dual: Dual
     bracket: Bracket
+    steps: Array
+
+
+class _Sets(NamedTuple):
+    """What a working set hands to the next."""
+
+    basis: Array  # (slots,)
+    rows: Array  # (width,): its other rows
+    slack: Array  # (m,): negative where its answer is violated
+    best: Array  # (d,): the best centre so far
+    radius: Array  # at that centre
     steps: Array
 
 
@@ -87,33 +101,47 @@ def _climb(
     return v._replace(x=center, weights=weights), only_if((v.ray != 0).any(), far_out, center)
 
 
+def _next_rows(s: _Sets, turn: Array, number: Array) -> Array:
+    """The rows that join the basis in working set `turn` of round `number`.
+
+    The nearest rows may all lie on one side, and sets of those alone would swing to and fro. So
+    violated rows replace at most about half of a set. Later rounds begin with a third of an even
+    sample, as in Clarkson's method.
+    """
+    nearest = leaders(-s.slack, len(s.rows), 4 * len(s.basis))
+    places, violated = lax.iota(jnp.int32, len(nearest)), take(s.slack, nearest) <= 0
+    first = (number == 0) | (places % 3 != number % 3)
+    later = violated & ((places % 2 == turn % 2) | (2 * violated.sum() < len(places)))
+    return jnp.where(jnp.where(turn == 0, first, later), nearest, s.rows)
+
+
 def _by_working_sets(
     faces: Faces, width: int, m: _Memory, number: Array, max_steps: Array, skip: Array
 ) -> tuple[Vertex, Array]:
-    """Solves for the last basis and the rows of least slack, until no other row is nearer."""
+    """Solves for the last basis and some other rows, until no row outside them is nearer."""
 
-    def one_set(memory: tuple[Array, ...], _: Array, idle: Array) -> Round:
-        basis, slack, best, best_radius, steps = memory
-        # The nearest rows may all lie on one side, and their sets then swing to and fro. So later
-        # rounds mix in an even sample, as in Clarkson's method.
-        nearest = leaders(-slack, width, 4 * len(basis))
-        sample = np.linspace(0, len(slack) - 1, width).astype(np.int32)
-        mixed = (number > 0) & (lax.iota(jnp.int32, width) % 3 == number % 3)
-        ids = jnp.concatenate([basis, jnp.where(mixed, sample, nearest)])
-        known = jnp.where((basis >= 0) & (number == 0), lax.iota(jnp.int32, len(basis)), -1)
-        part, cap = subset(faces, ids), max_steps - steps
-        v, center = _climb(part, known, m._replace(x=best), number, cap, skip | idle)
-        v = v._replace(ids=jnp.where(v.ids >= 0, take(ids, v.ids), -1), steps=steps + v.steps)
+    def one_set(s: _Sets, turn: Array, idle: Array) -> Round:
+        rows = _next_rows(s, turn, number)
+        ids, places = jnp.concatenate([s.basis, rows]), lax.iota(jnp.int32, len(s.basis))
+        known = jnp.where((s.basis >= 0) & (number == 0), places, -1)
+        part, cap = subset(faces, ids), max_steps - s.steps
+        v, center = _climb(part, known, m._replace(x=s.best), number, cap, skip | idle)
+        v = v._replace(ids=renumbered(v.ids, ids), steps=s.steps + v.steps)
         slack = slacks(faces, center)
         radius, within = slack.min(), least(jnp.where(ids >= 0, take(slack, ids), np.inf))
         missed = within - radius > 4 * eps(slack) * (jnp.abs(within) + max_abs(center))
-        best, best_radius = choose(radius > best_radius, (center, radius), (best, best_radius))
+        # A ray is violated by every row that does not recede along it, however far off.
+        growth = jnp.where(faces.live, slack - faces.offsets, np.inf)
+        blocked = (v.ray != 0).any() & (growth <= 0).any()
+        slack, missed = jnp.where(blocked, growth, slack - within), missed | blocked
+        best, radius = choose(radius > s.radius, (center, radius), (s.best, s.radius))
         answer = choose(missed, (v._replace(x=best), best), (v, center))
-        memory = v.ids, slack, best, best_radius, v.steps
+        memory = _Sets(v.ids, rows, slack, best, radius, v.steps)
         return Round(answer, ~missed | (v.steps >= max_steps), memory)
 
     slack = _slacks(faces, m.x)
-    first = m.dual.ids, slack, m.x, slack.min(), jnp.int32(0)
+    sample = jnp.asarray(np.linspace(0, len(slack) - 1, width), jnp.int32)
+    first = _Sets(m.dual.ids, sample, slack, m.x, slack.min(), jnp.int32(0))
     return in_rounds(one_set, first, _MOST_WORKING_SETS).answer
 
 
@@ -132,27 +160,32 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
     (count, dim), skip = faces.normals.shape, faces.trivial | skip
     x, known, slots = jnp.zeros(dim, faces.offsets.dtype), None, min(count, dim + 1)
     width = max(working_set_size(faces.normals) or count, _ROWS_PER_DIMENSION * dim)
-    steps = jnp.int32(0)
     if options.start is not None:
         x = coordinates(faces.subspace, options.start.center)
-        known = heaviest(jnp.where(faces.live, options.start.weights, 0), slots)[0]
-    elif _GUESSED < dim < count and not isinstance(faces.normals, Sparse):
-        x, known, steps = interior_point.guess(faces, jnp.where(skip, 0, options.max_steps))
-    if known is not None:
         x = jnp.where(faces.is_near(x), x, 0)
+        known = heaviest(jnp.where(faces.live, options.start.weights, 0), slots)[0]
+    dense = not isinstance(faces.normals, Sparse)
+    guesses = known is None and dense and _GUESSED < dim < count <= _GUESSED_ROWS * dim
 
-    def propose(m: _Memory, number: Array, skip: Array) -> tuple[Vertex, Array]:
-        cap = options.max_steps - m.steps
+    def guessed(m: _Memory) -> _Memory:
+        x, ids, steps = interior_point.guess(faces, options.max_steps - m.steps)
+        x, dual = jnp.where(faces.is_near(x), x, 0), no_dual(slots, x)._replace(ids=ids)
+        return m._replace(x=x, dual=dual, steps=m.steps + steps)
+
+    def propose(m: _Memory, number: Array, cap: Array, skip: Array) -> tuple[Vertex, Array]:
         if 2 * width + slots <= count:
             return _by_working_sets(faces, width, m, number, cap, skip)
-        whole = faces
-        if isinstance(faces.normals, Sparse):
-            whole = subset(faces, jnp.arange(count, dtype=jnp.int32))
-        ids = None if known is None else jnp.where(number == 0, known, -1)
+        whole = faces if dense else subset(faces, jnp.arange(count, dtype=jnp.int32))
+        ids = jnp.where(number == 0, m.dual.ids, -1) if guesses or known is not None else None
         return _climb(whole, ids, m, number, cap, skip)
 
     def one_round(m: _Memory, number: Array, idle: Array) -> Round:
-        v, center = propose(m, number, skip | idle)
+        limit = options.max_steps
+        if guesses:
+            m = when((number == 1) & (m.steps >= dim // _TRIAL) & ~idle, guessed, m)
+            limit = jnp.where(number == 0, jnp.minimum(limit, dim // _TRIAL), limit)
+            number = jnp.maximum(number - 1, 0)
+        v, center = propose(m, number, limit - m.steps, skip | idle)
         aim = jnp.where(number > 0, options.rtol, first_rtol(options.rtol))
         steps = m.steps + v.steps
         proof = prove(faces, Solution(center, v.ids, v.weights, steps), options, m.dual, aim)
@@ -163,7 +196,7 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
 
     dual = no_dual(slots, x)
     dual = dual if known is None else dual._replace(ids=known)
-    first = _Memory(x, dual, Bracket(*jnp.zeros(3, x.dtype)), steps)
+    first = _Memory(x, dual, Bracket(*jnp.zeros(3, x.dtype)), jnp.int32(0))
     end = in_rounds(one_round, first, _MOST_ROUNDS)
     return end.answer, end.memory.steps
 

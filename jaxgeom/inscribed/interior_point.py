@@ -1,4 +1,4 @@
-"""Mehrotra's interior-point method, as the place where pivots start in very high dimension.
+"""Mehrotra's interior-point method, as the place where pivots start in high dimension.
 
 They finish whatever it finds, so it runs in float32, stops early, and may fail.
 """
@@ -9,17 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxgeom.backends.indexing import take
 from jaxgeom.inscribed.normalise import Faces, length_scale
 from jaxgeom.linalg.dense import dot, matmul, matvec, vecmat
 from jaxgeom.linalg.floats import eps
 from jaxgeom.linalg.matrices import dense_only
-from jaxgeom.linalg.selection import leaders
 
 _MAX_STEPS = 30
-_GAP = 1e-3
-_ROWS_PER_DIMENSION = 16
-_STRIPS = 4
+_GAP = 0.02  # from here, pivots are cheaper than another step
 # A row whose weight, as a multiple of 1 / (d + 1), is this many times its slack seems to touch.
 _TOUCHES = 10
 
@@ -36,29 +32,8 @@ def _longest_step(values: Array, change: Array) -> Array:
     return 1 / jnp.maximum((-change / values).max(), 1e-30)
 
 
-def _lower_gram(columns: Array, ratio: Array) -> Array:
-    """The lower triangle of `columns @ diag(ratio) @ columns.T`, in strips that skip the rest."""
-    size = len(columns)
-    width = 16 * -(-size // (16 * _STRIPS))
-    strips = (
-        jnp.pad(
-            matmul(columns[first:], (columns[first : first + width] * ratio[None]).T),
-            ((first, 0), (0, 0)),
-        )
-        for first in range(0, size, width)
-    )
-    return jnp.hstack(list(strips))
-
-
 def guess(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
     """A centre, up to d + 1 rows that seem to touch, padded with -1, and the steps taken."""
-    (count, dim), ids = faces.normals.shape, jnp.arange(len(faces.offsets), dtype=jnp.int32)
-    if count > 2 * _ROWS_PER_DIMENSION * dim:
-        # Of very many rows, a sample that favours the nearest already puts the centre about right.
-        ids = leaders(-faces.offsets, _ROWS_PER_DIMENSION * dim + 1)
-        faces = faces._replace(
-            normals=take(dense_only(faces.normals), ids), offsets=take(faces.offsets, ids)
-        )
     scale = length_scale(faces.offsets)
     # Ignored and very distant rows become the bound `radius <= far`.
     far = 1e6
@@ -72,7 +47,7 @@ def guess(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
     def step(old: _Iterate) -> _Iterate:
         point, slack, weights = old[:3]
         ratio = weights / slack
-        normal = _lower_gram(columns, ratio)
+        normal = matmul(columns * ratio[None], columns.T)
         diagonal = jnp.diagonal(normal)
         normal += jnp.diag(16 * eps(normal) * (diagonal + 1e-3 * diagonal.mean()))
         factor = lax.linalg.cholesky(normal, symmetrize_input=False)
@@ -107,5 +82,5 @@ def guess(faces: Faces, max_steps: Array) -> tuple[Array, Array, Array]:
     start = _Iterate(objective * radius, slack, weights, jnp.int32(0), ~faces.trivial)
     end = lax.while_loop(lambda s: s.going & (s.steps < limit), step, start)
     ratios, places = lax.top_k(size * end.weights / end.slack, size)
-    likeliest = jnp.where(ratios > _TOUCHES, take(ids, places), -1)
+    likeliest = jnp.where(ratios > _TOUCHES, places, -1)
     return end.point[:-1].astype(scale.dtype) * scale, likeliest, end.steps
