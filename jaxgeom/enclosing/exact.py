@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxgeom.backends.indexing import pick, take
 from jaxgeom.backends.lockstep import only_if
 from jaxgeom.backends.loops import choose
-from jaxgeom.backends.xla_cpu import stored
+from jaxgeom.backends.xla_cpu import is_short, stored
 from jaxgeom.enclosing.certify import Proof, ball_of, prove
 from jaxgeom.enclosing.normalise import (
     Cloud,
@@ -167,11 +167,16 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
         enough = jnp.where(starts > 1, options.rtol, first_rtol(options.rtol))
         final = proof.closed(jnp.where(settled, enough, 0)) | (starts >= _MOST_STARTS)
         final |= skip | (steps >= options.max_steps)
-        if ids is not None:
+
+        def next_set(ids: Array) -> Array:
+            excess = squares
+            if is_short(m.origin):  # reading short rows again is faster than storing their squares
+                excess = squared_distances(frame.cloud, proof.center, frame.scale)
             # Less the squared radius, so that the leaders' keys keep the digits that differ.
-            excess = squares - _clearances(frame.cloud, frame.scale, bound)
-            excess += 2 * t - dot(basis.x, basis.x)
-            ids = only_if(~final, lambda ids: _working_set(frame, excess, len(ids)), ids)
+            excess -= _clearances(frame.cloud, frame.scale, bound)
+            return _working_set(frame, excess + (2 * t - dot(basis.x, basis.x)), len(ids))
+
+        ids = None if ids is None else only_if(~final, next_set, ids)
         # A larger trial radius may push a ball out of the basis.
         sound = jnp.isfinite(proof.radius)
         afresh = settled | ~sound | (basis.weights.min() < 0 if bound else False)
