@@ -12,7 +12,13 @@ from jaxgeom.backends.lockstep import LOCKSTEP
 from jaxgeom.devices import schedule
 from jaxgeom.rounds import Round, in_rounds
 from tests import families
-from tests.references import check_enclosing, check_inscribed, each, exact_inscribed
+from tests.references import (
+    check_enclosing,
+    check_inscribed,
+    each,
+    exact_inscribed,
+    inscribed_radius,
+)
 
 SMALL, NEAR_PARALLEL = (32, 4, np.float64), (96, 12, np.float32)
 UNPROVED = Status.INACCURATE, Status.MAX_STEPS
@@ -124,7 +130,45 @@ def test_chunks_are_sized_by_the_largest_temporary(monkeypatch):
         np.testing.assert_allclose(jax.jit(run)(rows), rows * rows.sum(1, keepdims=True))
 
 
-def test_working_sets_of_a_cone_whose_faces_all_touch():
-    cones = (problems.cone(np.random.default_rng(seed), 1024, 32, 16) for seed in range(6))
+@pytest.mark.parametrize("spiky", [False, True])
+def test_working_sets_of_a_cone_whose_faces_all_touch(spiky):
+    """The nearest faces leave a ray, which only distant ones block."""
+    cones = (problems.cone(np.random.default_rng(seed), 1024, 32, 16, spiky) for seed in range(6))
     balls = jg.max_inscribed_ball(*map(np.stack, zip(*cones, strict=True))).raise_for_status()
     np.testing.assert_allclose(balls.radius, 1, 1e-10)
+    assert balls.steps.mean() < 8 * 32
+
+
+@pytest.mark.slow
+def test_working_sets_do_not_swing_when_the_origin_is_far_outside():
+    rng = np.random.default_rng(0)
+    A, b = problems.batch(rng, "inscribed", [2, 8192, 64], "wide box")
+    near = jg.max_inscribed_ball(A, b)
+    far = jg.max_inscribed_ball(A, b + A @ rng.normal(0, 3, 64)).raise_for_status()
+    np.testing.assert_allclose(far.radius, near.radius, 1e-12)
+    assert far.steps.mean() < 20 * 64
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", families.POLYHEDRA)
+def test_the_interior_point_guess_leads_to_the_optimum(name):
+    A, b = families.POLYHEDRA[name](np.random.default_rng(0), 600, 260)
+    ball, expected = jg.max_inscribed_ball(A, b), inscribed_radius(A, b)
+    assert ball.radius == pytest.approx(expected, 1e-7, 1e-9)
+    if expected < np.inf:
+        check_inscribed(A, b, ball, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_large_support_resumes_around_repeated_and_masked_rows():
+    A, b = (x[0] for x in problems.batch(np.random.default_rng(0), "inscribed", [1, 500, 140]))
+    b[:280] += 9
+    mask = np.ones(500, bool)
+    cold = jg.max_inscribed_ball(A, b, mask=mask)
+    same = jg.max_inscribed_ball(A, b, mask=mask, start=cold).raise_for_status()
+    assert same.steps == 0 and same.radius == pytest.approx(cold.radius, 1e-13)
+    support = np.argsort(-cold.weights)
+    A[support[90]], mask[support[120]] = A[support[3]], False
+    warm = jg.max_inscribed_ball(A, b, mask=mask, start=cold).raise_for_status()
+    assert warm.radius == pytest.approx(inscribed_radius(A[mask], b[mask]), 1e-8)
+    assert warm.steps < cold.steps / 2
