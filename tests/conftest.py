@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,7 +6,11 @@ import jax
 import pytest
 
 # Optimising would take most of the suite's time. See `as_shipped` for the tests that keep it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The workers keep the cores busy, so compiling a program in parts would only add work.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+)
+gc.set_threshold(200_000, 20, 100)  # tracing makes millions of objects that JAX's caches keep
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
