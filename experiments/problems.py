@@ -45,14 +45,17 @@ def _polytopes(rng: Generator, shape: list[int], family: str) -> Problem:
     """A box and random unit rows, with offsets from 1 to 2, or all within 1e-6 of 1.
 
     In high dimension two sides of that box fix the radius, unless it is a wide one, 3 farther out.
+    "Off centre" moves a wide box by about its own radius along every axis.
     """
     A, dim = unit(rng.normal(size=shape)), shape[2]
     A[:, : 2 * dim] = np.r_[np.eye(dim), -np.eye(dim)]
     offsets = rng.random(shape[:2])
     if family in ("near sphere", "1% hard"):
         offsets[:: 100 if family == "1% hard" else 1] *= 1e-6
-    elif family == "wide box":
+    elif family in ("wide box", "off centre"):
         offsets[:, : 2 * dim] += 3
+        if family == "off centre":
+            offsets += A @ rng.normal(size=dim)
     elif family == "1% mixed units":
         A[::100] *= 10 ** rng.uniform(-4, 4, A[::100, :1].shape)
     elif family != "plain":

@@ -51,6 +51,11 @@ class _Memory(NamedTuple):
     bracket: Bracket
     steps: Array
 
+    @property
+    def basis(self) -> Array:
+        assert self.dual.ids is not None
+        return self.dual.ids
+
 
 class _Sets(NamedTuple):
     """What a working set hands to the next."""
@@ -141,7 +146,7 @@ def _by_working_sets(
 
     slack = _slacks(faces, m.x)
     sample = jnp.asarray(np.linspace(0, len(slack) - 1, width), jnp.int32)
-    first = _Sets(m.dual.ids, sample, slack, m.x, slack.min(), jnp.int32(0))
+    first = _Sets(m.basis, sample, slack, m.x, slack.min(), jnp.int32(0))
     return in_rounds(one_set, first, _MOST_WORKING_SETS).answer
 
 
@@ -176,7 +181,7 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
         if 2 * width + slots <= count:
             return _by_working_sets(faces, width, m, number, cap, skip)
         whole = faces if dense else subset(faces, jnp.arange(count, dtype=jnp.int32))
-        ids = jnp.where(number == 0, m.dual.ids, -1) if guesses or known is not None else None
+        ids = jnp.where(number == 0, m.basis, -1) if guesses or known is not None else None
         return _climb(whole, ids, m, number, cap, skip)
 
     def one_round(m: _Memory, number: Array, idle: Array) -> Round:

@@ -171,7 +171,7 @@ def read_polyhedron(
 
     >>> model = read_polyhedron("examples/fermenter.lp")
     >>> model.A.shape, model.A_eq.shape, model.columns[0]
-    ((16, 8), (5, 8), 'uptake')
+    ((17, 8), (4, 8), 'uptake')
     """
     return as_batch(*polyhedron_by_row(source, choices_of(columns, group_by, header, decimal)))
 

@@ -139,6 +139,16 @@ def test_working_sets_of_a_cone_whose_faces_all_touch(spiky):
     assert balls.steps.mean() < 8 * 32
 
 
+def test_one_distant_face_closes_what_every_working_set_leaves_open():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(6, 1024, 32)), rng.uniform(1, 2, (6, 1024))
+    A[..., 0] = -np.abs(A[..., 0])
+    assert (jg.max_inscribed_ball(A, b).status == Status.UNBOUNDED).all()
+    A[:, 700], b[:, 700] = np.eye(32)[0], 1e6
+    balls = jg.max_inscribed_ball(A, b).raise_for_status()
+    np.testing.assert_allclose(balls.radius, [*map(inscribed_radius, A, b)], 1e-7)
+
+
 @pytest.mark.slow
 def test_working_sets_do_not_swing_when_the_origin_is_far_outside():
     rng = np.random.default_rng(0)
