@@ -9,8 +9,9 @@ import pytest
 from scipy.spatial import ConvexHull
 
 import jaxgeom as jg
+from experiments import real_inputs
 from jaxgeom import globe
-from tests.references import check
+from tests.references import check, check_inscribed, each
 
 FOLDER = Path(os.environ.get("JAXGEOM_DATA") or "missing")
 
@@ -90,3 +91,13 @@ def test_accelerated_proves_thin_and_unbounded_polytopes(data, name):
     radius = (FORMATS[name]["relative"] if model else EXPECTED[name])["radius"]
     assert ball.ok and ball.steps < 2000 and 0.99 * radius <= ball.radius <= ball.bound
     assert ball.radius <= radius * (1 + 1e-8) and radius <= ball.bound
+
+
+@pytest.mark.slow
+def test_a_tiny_ball_that_touches_faces_of_large_rounding(data):
+    """The centre is 1e10 radii from the origin. Where rounding falls depends on the rows' order."""
+    A, b = real_inputs.polytope("models/iIT341.json", data)
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(len(b)), (8, 1)), axis=1)
+    balls = jg.max_inscribed_ball(A[orders], b[orders]).raise_for_status()
+    for order, ball in zip(orders, each(balls), strict=True):
+        check_inscribed(A[order], b[order], ball, 1e-8)

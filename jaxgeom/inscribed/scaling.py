@@ -47,8 +47,9 @@ def scaling_of(faces: Faces, x: Array, slack: Array, last: Bracket, number: Arra
     target = jnp.where(last.bound < np.inf, last.bound, jnp.maximum(last.radius, 0))
     target = jnp.where(flat | ~jnp.isfinite(target), 0, target)
     # A centre that touches a face of large rounding loses a small radius to it, so every other
-    # pair of rounds keeps clear of that. A flat polyhedron has no room, and its faces give way.
-    margins = jnp.where(flat, -rounding, jnp.maximum(rounding - last.floor / FLOOR, 0))
+    # pair of rounds keeps clear of that. The other faces give way, so that the margins are zero
+    # under the weights and the bound stays in reach. A flat polyhedron has no room, and all do.
+    margins = jnp.where(flat, -rounding, rounding - last.floor / FLOOR)
     offsets = slack - target - jnp.where(number & 2 > 0, 2 * margins, 0)
 
     ranges = units_of(normals, jnp.abs(faces.offsets) + jnp.abs(target), jnp.abs(x))
