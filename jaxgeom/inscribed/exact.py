@@ -32,7 +32,7 @@ from jaxgeom.result import Ball
 from jaxgeom.rounds import Round, first_rtol, in_rounds
 from jaxgeom.verdict import Solution
 
-_MOST_ROUNDS = 16
+_MOST_ROUNDS = 20
 # Rounding may lure the centre far off, so after this many rounds the next starts at the origin.
 _RESTART = 5
 _MOST_WORKING_SETS = 16  # in one round

@@ -24,6 +24,8 @@ from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.matrices import dense_only
 from jaxgeom.verdict import FLOOR
 
+_EARLY = 8  # rounds
+
 
 class Bracket(NamedTuple):
     """What the last certificate knows of the optimal radius."""
@@ -47,10 +49,11 @@ def scaling_of(faces: Faces, x: Array, slack: Array, last: Bracket, number: Arra
     target = jnp.where(last.bound < np.inf, last.bound, jnp.maximum(last.radius, 0))
     target = jnp.where(flat | ~jnp.isfinite(target), 0, target)
     # A centre that touches a face of large rounding loses a small radius to it, so every other
-    # pair of rounds keeps clear of that. The other faces give way, so that the margins are zero
-    # under the weights and the bound stays in reach. A flat polyhedron has no room, and all do.
+    # pair of early rounds keeps clear of that, and all late ones do. The other faces give way, so
+    # that the margins are zero under the weights and the bound stays in reach. A flat polyhedron
+    # has no room, and all its faces give way.
     margins = jnp.where(flat, -rounding, rounding - last.floor / FLOOR)
-    offsets = slack - target - jnp.where(number & 2 > 0, 2 * margins, 0)
+    offsets = slack - target - jnp.where((number & 2 > 0) | (number > _EARLY), 2 * margins, 0)
 
     ranges = units_of(normals, jnp.abs(faces.offsets) + jnp.abs(target), jnp.abs(x))
     # How far each variable can go before it changes some slack by the gap, or by all of it.
