@@ -3,7 +3,8 @@
     python -m experiments.publish [runs]
 
 A table there follows a line `<!-- config -->` or `<!-- config: title -->`, and its own header
-chooses the columns. A config that has not been run keeps its old figures, and is named.
+chooses the columns. A picture named `images/CONFIG.png` is replaced by the run's plot, so no other
+may have such a name. A config that has not been run keeps its old figures, and is named.
 """
 
 import argparse
