@@ -171,7 +171,7 @@ def test_the_interior_point_guess_leads_to_the_optimum(name):
 
 @pytest.mark.slow
 def test_a_large_support_resumes_around_repeated_and_masked_rows():
-    A, b = (x[0] for x in problems.batch(np.random.default_rng(0), "inscribed", [1, 500, 140]))
+    A, b = problems.single(np.random.default_rng(0), "inscribed", 500, 140)
     b[:280] += 9
     mask = np.ones(500, bool)
     cold = jg.max_inscribed_ball(A, b, mask=mask)
