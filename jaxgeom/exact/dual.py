@@ -132,7 +132,11 @@ def _entering(p: _QP, b: Basis, index: Array, violation: Array) -> _Entering:
     # The weights are the coordinates of `-x`, so only the way from there needs projecting.
     edge = p.rows.normal(index) + b.x
     change = times(b.top, b.gradients, edge)
-    residual = jnp.where(b.size > len(edge), 0, edge - combine(b.top, change, b.normals))
+    residual = edge - combine(b.top, change, b.normals)
+    # As in Gram-Schmidt, one projection is not enough: what it leaves along the hull would enter
+    # the gradients, and their error would grow with each pivot.
+    residual -= combine(b.top, times(b.top, b.normals, residual), b.gradients)
+    residual = jnp.where(b.size > len(edge), 0, residual)
     # A row of the basis that has drifted would replace itself for ever.
     violated = (violation > p.noise) & (b.ids != pick(p.rows.ids, index)).all()
     return _Entering(
