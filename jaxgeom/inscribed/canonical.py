@@ -84,6 +84,10 @@ def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, Array]:
     normals, (count, dim) = dense_only(faces.normals), faces.normals.shape
     inner = with_defaults(GivenOptions(), "exact", (count, dim), faces.offsets.dtype)
 
+    def settled(x: Array, offsets: Array) -> Array:
+        """A face within rounding of `x` touches it, or it would leave a set of mere noise."""
+        return jnp.where(offsets > FLOOR * eps(x) * row_sizes(faces, x), offsets, 0)
+
     def remaining(c: _Centres) -> Faces:
         """The set of centres, with `c.x` as its origin."""
         rounding = Rounding(
@@ -108,7 +112,7 @@ def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, Array]:
         pinned = dominant_rows(left, z, found.weights, eps(move) ** (1 / 3))
         smaller = _Centres(
             c.x + move,
-            jnp.maximum(c.offsets - matvec(normals, move) - radius * depth, 0),
+            settled(c.x + move, c.offsets - matvec(normals, move) - radius * depth),
             c.tight | (bounded & pinned),
             c.depths.at[:, number].set(depth, mode="drop"),
             c.sound & (found.ok | (found.status == int(Status.UNBOUNDED))),
@@ -121,7 +125,7 @@ def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, Array]:
     x = coordinates(faces.subspace, ball.center)
     offsets = faces.offsets - matvec(normals, x) - jnp.where(wanted, ball.radius, 0)
     depths = jnp.zeros((count, min(count, dim + 1)), x.dtype)
-    start = _Centres(x, jnp.maximum(offsets, 0), jnp.zeros(count, bool), depths, jnp.bool_(True))
+    start = _Centres(x, settled(x, offsets), jnp.zeros(count, bool), depths, jnp.bool_(True))
     left, _, end, _ = in_rounds(shrink, start, dim + 2)  # the last finds nothing to move
     assert left.subspace is not None
     origin = jnp.zeros_like(x)

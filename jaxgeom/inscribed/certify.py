@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxgeom import verdict
 from jaxgeom.backends.indexing import take
-from jaxgeom.backends.loops import choose
+from jaxgeom.backends.loops import choose, when
 from jaxgeom.backends.xla_cpu import spread, stored
 from jaxgeom.inputs.options import Options
 from jaxgeom.inscribed.equalities import coordinates, embed, holds_at
@@ -113,11 +113,25 @@ class Dual(NamedTuple):
     residual: Array  # (d,): `weights @ normals`, which should be zero
     backward_error: Array  # the least relative change of the normals' entries that makes it so
     bound: Array  # inf unless they balance
+    surcharge: Array  # the part of the bound that comes from `_within_limits`
 
 
 def no_dual(slots: int, x: Array) -> Dual:
     ids, weights = jnp.full(slots, -1, jnp.int32), jnp.zeros(slots, x.dtype)
-    return Dual(ids, weights, jnp.zeros_like(x), weights[0], weights[0] + np.inf)
+    return Dual(ids, weights, jnp.zeros_like(x), weights[0], weights[0] + np.inf, weights[0])
+
+
+def _within_limits(faces: Faces, residual: Array, bound: Array) -> tuple[Array, Array]:
+    """What an imbalance can add to the bound, if rows on single variables limit their range.
+
+    Such a row cancels its variable's imbalance with the weight `w = -a @ residual`, which adds at
+    most `w (b - bound)`. This is Neumaier and Shcherbina's safe bound. Also returns the imbalance
+    that no such row opposes.
+    """
+    single = matrices.row_counts(faces.normals) == 1
+    weights = jnp.where(single, jnp.maximum(-matrices.matvec(faces.normals, residual), 0), 0)
+    surcharge = dot(weights, jnp.where(weights > 0, jnp.maximum(faces.offsets - bound, 0), 0))
+    return surcharge, jnp.where(matrices.vecmat(weights, faces.normals) != 0, 0, residual)
 
 
 def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
@@ -130,11 +144,22 @@ def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
         rounding=jax.tree.map(lambda part: _held(part, ids), faces.rounding),
     )
     residual, terms = (matrices.vecmat(weights, m) for m in (held.normals, magnitudes_of(held)))
-    backward_error, rounding = max_abs(quotient(residual, terms)), FLOOR * eps(residual)
-    balanced = dot(residual, residual) < (rounding * noise_of(held, weights)) ** 2
-    balanced &= backward_error <= jnp.maximum(rtol, rounding)
     bound = dot(weights, jnp.where(weights > 0, _held(faces.offsets, ids), 0))
-    return Dual(ids, weights, residual, backward_error, jnp.where(balanced, bound, np.inf))
+    rounding, surcharge = FLOOR * eps(residual), jnp.zeros_like(bound)
+    balanced = dot(residual, residual) < (rounding * noise_of(held, weights)) ** 2
+    tolerance = jnp.maximum(rtol, rounding)
+    if ids is not None and faces.rounding is None:
+        # Weights that decay over many orders, as on Gaussian tails, end below the pivots' rounding.
+        excess = jnp.where(jnp.abs(residual) > tolerance * terms, residual, 0)
+        surcharge, left = when(
+            balanced & (excess != 0).any(),
+            lambda _: _within_limits(faces, excess, bound),
+            (surcharge, excess),
+        )
+        residual = jnp.where(excess != 0, left, residual)
+    backward_error = max_abs(quotient(residual, terms))
+    bound = jnp.where(balanced & (backward_error <= tolerance), bound + surcharge, np.inf)
+    return Dual(ids, weights, residual, backward_error, bound, surcharge)
 
 
 def _best_dual(faces: Faces, solution: Solution, rtol: Array, earlier: Dual | None) -> Dual:
@@ -231,7 +256,7 @@ def prove(
     radius = least(slack)
 
     dual = _best_dual(faces, solution, rtol, earlier)
-    ids, weights, imbalance, backward_error, bound = dual
+    ids, weights, imbalance, backward_error, bound, surcharge = dual
     if options.aspect_ratio is not None and ids is None:
         bound = jnp.minimum(
             bound, aspect_bound(weights, slack, norm(imbalance), options.aspect_ratio)
@@ -239,7 +264,7 @@ def prove(
     floor, bias = _weighted_floor(weights, _held(sizes, ids)), jnp.zeros_like(radius)
     if options.smoothing is not None:
         bias = options.smoothing * jnp.log(faces.live.sum(dtype=radius.dtype))
-    mean_slack = dot(weights, jnp.where(weights > 0, _held(slack, ids), 0))
+    mean_slack = dot(weights, jnp.where(weights > 0, _held(slack, ids), 0)) + surcharge
     figures = _Figures(
         clearance=least(_clearance(slack, sizes)),
         radius=radius,

@@ -170,6 +170,13 @@ def row_squares(matrix: Matrix) -> Array:
     return dense.row_sums(matrix**2)
 
 
+def row_counts(matrix: Matrix) -> Array:
+    """How many entries of each row are not zero."""
+    if isinstance(matrix, _WRAPPED):
+        return matrix.sum_by_row((matrix.values != 0).astype(matrix.dtype))
+    return dense.row_sums((matrix != 0).astype(matrix.dtype))
+
+
 def row_max_abs(matrix: Matrix) -> Array:
     """NaN for a row that holds one. Not differentiable."""
     if isinstance(matrix, Columns):

@@ -77,6 +77,20 @@ def leaders(values: Array, count: int, dim: int = 1) -> Array:
     return jnp.minimum(ids.reshape(-1)[:count], length - 1)
 
 
+def run_leaders(values: Array, count: int) -> Array:
+    """The position of a near-largest value in each of `count` consecutive runs. Some may repeat.
+
+    On a grid, `leaders` finds the neighbours of the highest peak, and this finds every peak.
+    """
+    length = -(-len(values) // count)
+    low, keys = (1 << (length - 1).bit_length()) - 1, ordered_bits(values)
+    least = np.iinfo(keys.dtype).min
+    keys = jnp.pad(keys, (0, count * length - len(keys)), constant_values=least).reshape(count, -1)
+    places = ((keys & ~low) | lax.broadcasted_iota(keys.dtype, keys.shape, 1)).max(1) & low
+    ids = places.astype(jnp.int32) + length * lax.iota(jnp.int32, count)
+    return jnp.minimum(ids, len(values) - 1)
+
+
 def heaviest(weights: Array, count: int) -> tuple[Array, Array]:
     """The positions and values of the `count` largest positive weights; -1 and 0 past them."""
     weights = jnp.where((weights > 0) & (weights < np.inf), weights, 0)

@@ -1,0 +1,45 @@
+"""Iterative refinement of a basis's point and multipliers, which removes the pivots' rounding."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgeom.backends.lockstep import only_if
+from jaxgeom.backends.xla_cpu import stored
+from jaxgeom.exact.tableau import FLAT, Tableau, objective_of
+from jaxgeom.linalg.dense import matvec, max_abs, vecmat
+from jaxgeom.linalg.floats import eps
+
+_STEPS = 3  # for the multipliers: the first solves, and the others correct
+_WELL_CONDITIONED = 16  # the squared norm of a row of the inverse
+
+
+def refined_point(t: Tableau, basis: Array, offsets: Array, z: Array) -> Array:
+    """`z` moved onto the rows of the `basis`."""
+    residual = offsets - matvec(basis, z)
+    # With nearly parallel rows, the inverse would turn mere rounding into a long move.
+    rounding = eps(basis) * matvec(jnp.abs(basis), jnp.abs(z))
+    matters = t.used & ((jnp.abs(residual) > rounding) | (t.squares < _WELL_CONDITIONED))
+    return stored(z + vecmat(jnp.where(matters, residual, 0), t.inverse))
+
+
+def refined_duals(t: Tableau, basis: Array, magnitudes: Array) -> Array:
+    """`t.duals` afresh, accurate to each variable's own terms.
+
+    One that is no larger than its error becomes an exact zero, unless that would upset the balance.
+    """
+    unit, sizes = eps(basis), jnp.abs(t.inverse)
+
+    def refine(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        weights = jnp.where(t.used, state[0], 0)
+        residual = objective_of(weights) - vecmat(weights, basis)
+        terms = vecmat(jnp.abs(weights), magnitudes)
+        matters = jnp.abs(residual) > FLAT * unit * terms
+        residual = jnp.where(matters, residual, 0)
+        # The inverse's own error, and the rounding of the residual.
+        noise = 2 * FLAT * (jnp.abs(residual) + max_abs(residual)) + jnp.where(matters, terms, 0)
+        duals, error = weights + matvec(t.inverse, residual), matvec(sizes, noise)
+        error = jnp.where(t.used, jnp.minimum(error, 1), error)
+        return jnp.where(jnp.abs(duals) > unit * error, duals, 0), matters.any()
+
+    start = jnp.zeros_like(t.duals), jnp.bool_(True)
+    return lax.fori_loop(0, _STEPS, lambda _, x: only_if(x[1], refine, x), start)[0]
