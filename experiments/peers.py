@@ -267,6 +267,7 @@ def suited_to(batch: Problem) -> dict[str, Peer]:
         ("Moreau", "moreau", count * dim <= 2**18, moreau),
         ("shapely", "shapely", dim == 2 and (enclosing or (batch[1] > 0).all()), shapely),
         ("HiGHS", "highspy", not enclosing, highs),
-        ("qpax", "qpax", problems > 1, qpax),
+        # It holds a square matrix of the rows for each problem.
+        ("qpax", "qpax", problems > 1 and count <= 1024, qpax),
     ]
     return {name: peer for name, module, fits, peer in candidates if fits and installed(module)}

@@ -1,5 +1,6 @@
 """Generated inputs. A problem is the tuple of a solver's positional arguments."""
 
+import itertools
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 import jaxgeom as jg
+from experiments import structured
 
 Problem = tuple[np.ndarray, ...]
 SOLVERS = {"enclosing": jg.min_enclosing_ball, "inscribed": jg.max_inscribed_ball}
@@ -14,6 +16,7 @@ ELLIPSOIDS = {"enclosing": jg.min_enclosing_ellipsoid, "inscribed": jg.max_inscr
 SEGMENTS = {"enclosing": jg.segment_enclosing_ball, "inscribed": jg.segment_inscribed_ball}
 KINDS = tuple(SOLVERS)
 MAIN = {"enclosing": "plain", "inscribed": "wide box"}  # the families that headline figures use
+STRUCTURED = {"enclosing": "on a sphere", "inscribed": "sampled"}
 
 
 def label(shape: list[int]) -> str:
@@ -65,6 +68,13 @@ def _polytopes(rng: Generator, shape: list[int], family: str) -> Problem:
 
 def batch(rng: Generator, kind: str, shape: list[int], family: str = "plain") -> Problem:
     """`shape` is problems, rows, dimension."""
+    if family == STRUCTURED[kind]:
+        if kind == "enclosing":
+            return (
+                np.array([*itertools.islice(structured.on_a_sphere(rng, *shape[1:]), shape[0])]),
+            )
+        drawn = itertools.islice(structured.sampled(rng, *shape[1:]), shape[0])
+        return tuple(map(np.array, zip(*drawn, strict=True)))
     return (_points(rng, shape, family),) if kind == "enclosing" else _polytopes(rng, shape, family)
 
 

@@ -44,12 +44,14 @@ def run(
     radii: np.ndarray,
     limit: float,
     budget: float,
+    whole: bool = False,
 ) -> tuple[dict[str, float], dict[str, dict[str, Any]]]:
     """Seconds per problem of our calls; and of each peer, with its worst error of the radius.
 
-    A peer that can be stopped gets at most `limit` seconds, and less once it has clearly lost.
+    A peer that can be stopped gets at most `limit` seconds, and less once it has clearly lost. Peers
+    get the `whole` batch if its problems differ in kind.
     """
-    part = sample(batch)
+    part = batch if whole else sample(batch)
     radii, entries, results = radii[: len(part[0])], {}, dict[str, dict[str, Any]]()
 
     def close(name: str) -> bool:

@@ -36,21 +36,25 @@ BUDGETS = [
     ("enclosing", [4096, 128, 3], "segments", 400, 12),
     ("enclosing", [1024, 128, 8], "kernel_svdd", 2200, 30),
     ("enclosing", [1024, 128, 16], "svdd", 3000, 36),
+    ("inscribed", [256, 512, 16], "structured", 99999, 999),
+    ("enclosing", [64, 512, 32], "structured", 99999, 999),
     ("enclosing", [8192, 32, 2], "solve", 350, 8),
     ("enclosing", [1024, 128, 16], "solve", 650, 8),
     ("enclosing", [128, 256, 128], "solve", 1100, 12),
     ("inscribed", [4096, 32, 3], "solve", 400, 8),
     ("inscribed", [128, 256, 32], "solve", 2000, 20),
 ]
-ALWAYS = 10
+ALWAYS = 12
 
 Check = tuple[str, bool]
 
 
 def counts(budgets: list) -> Iterator[Check]:
     for kind, shape, call, launches, waits in budgets:
-        batch = problems.batch(np.random.default_rng(0), kind, shape)
-        cost = gpu_cost(program(kind, call), *(array.astype(np.float32) for array in batch))
+        family = problems.STRUCTURED[kind] if call == "structured" else "plain"
+        batch = problems.batch(np.random.default_rng(0), kind, shape, family)
+        solve = program(kind, "solve" if call == "structured" else call)
+        cost = gpu_cost(solve, *(array.astype(np.float32) for array in batch))
         steps = cost.result[0].steps
         within = cost.launches <= launches and cost.waits <= waits
         within &= call != "ellipsoid" or steps.max() <= 3 * steps.mean()

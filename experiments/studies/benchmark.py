@@ -56,12 +56,15 @@ def _against_peers(case: dict[str, Any], rng: Generator) -> dict[str, Any]:
     if (batch := _batch(case, rng)) is None:
         return {}
     compiling, solve = _compiled(case["kind"], batch, float)
-    calls, radii = {"seconds": solve}, np.asarray(solve().raise_for_status().radius)
+    calls, balls = {"seconds": solve}, solve().raise_for_status()
     result = {"shape": list(batch[0].shape), "compile": compiling} | processes.terms()
+    result["most steps"] = int(balls.steps.max())
     if case.get("float32") or case.get("gains"):
         _, calls["seconds32"] = _compiled(case["kind"], batch, jnp.float32)
         result["optimal32"] = float(np.mean(calls["seconds32"]().ok))
-    ours, theirs = race.run(calls, batch, radii, case["peer_seconds"], case.get("seconds", 0.5))
+    limits = case["peer_seconds"], case.get("seconds", 0.5)
+    whole = case.get("family") == problems.STRUCTURED[case["kind"]]
+    ours, theirs = race.run(calls, batch, np.asarray(balls.radius), *limits, whole)
     return result | ours | {"peers": theirs}
 
 
@@ -85,6 +88,10 @@ def _name(row: dict[str, Any]) -> str:
 
 def _against(row: dict[str, Any]) -> dict[str, Any]:
     line = {"problem": _name(row), "µs": 1e6 * row["seconds"]}
+    if "seconds32" in row:
+        line |= {"float32 µs": 1e6 * row["seconds32"], "float32 optimal": f"{row['optimal32']:.0%}"}
+    if "most steps" in row:
+        line["most steps"] = row["most steps"]
     peer, seconds = race.fastest(row["peers"], "seconds")
     line |= {
         "fastest peer": peer and peer.partition(",")[0],

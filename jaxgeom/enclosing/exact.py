@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxgeom.backends.indexing import pick, take
 from jaxgeom.backends.lockstep import only_if
 from jaxgeom.backends.loops import choose
-from jaxgeom.backends.xla_cpu import is_short, stored
+from jaxgeom.backends.xla_cpu import has_short_rows, is_short, stored
 from jaxgeom.enclosing.certify import Proof, ball_of, prove
 from jaxgeom.enclosing.normalise import (
     Cloud,
@@ -32,7 +32,7 @@ from jaxgeom.enclosing.normalise import (
 from jaxgeom.exact import dual
 from jaxgeom.exact.affine import slot_count
 from jaxgeom.exact.dual import Basis, Rows
-from jaxgeom.exact.working_set import working_set_size
+from jaxgeom.exact.working_set import most_urgent, working_set_size
 from jaxgeom.inputs.options import Options, Start
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps
@@ -43,7 +43,8 @@ from jaxgeom.rounds import Round, first_rtol, in_rounds
 from jaxgeom.verdict import Solution
 
 _MOST_STARTS = 4
-_SPARE_ROUNDS = 100  # beside one for each slot
+# A round that is not the last brings a pivot, and the hardest sets need about 25 for each slot.
+_ROUNDS_PER_SLOT, _SPARE_ROUNDS = 8, 100
 # `R` stays this many machine epsilons above the dual bound. If one ball nearly fills the answer, a
 # shortfall of eps in its tiny square would be one of sqrt(eps) in its distance.
 _MARGIN = 4
@@ -81,7 +82,9 @@ def _offsets(frame: Frame, cloud: Cloud, normals: Matrix, bound: _Bound | None) 
 
 
 def _working_set(frame: Frame, excess: Array, width: int) -> Array:
-    return leaders(jnp.where(kept(frame.cloud), excess, -np.inf), width, len(frame.origin))
+    # In low dimension few pivots are needed, and the choice of rows must cost no more than a scan.
+    best = leaders if has_short_rows(frame.origin[None]) else most_urgent
+    return best(jnp.where(kept(frame.cloud), excess, -np.inf), width, len(frame.origin))
 
 
 def _first_basis(rows: Rows, slots: int) -> tuple[Basis, Array]:
@@ -165,7 +168,7 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
 
         steps, starts = m.steps + steps, m.starts + settled.astype(jnp.int32)
         enough = jnp.where(starts > 1, options.rtol, first_rtol(options.rtol))
-        final = proof.closed(jnp.where(settled, enough, 0)) | (starts >= _MOST_STARTS)
+        final = proof.closed(enough) | (starts >= _MOST_STARTS)
         final |= skip | (steps >= options.max_steps)
 
         def next_set(ids: Array) -> Array:
@@ -187,7 +190,7 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
     first = _first_memory(given, slots)
     if options.start is not None:
         first = _resumed(given, options.start, first, slots)
-    end = in_rounds(one_round, first, _SPARE_ROUNDS + slots)
+    end = in_rounds(one_round, first, _SPARE_ROUNDS + _ROUNDS_PER_SLOT * slots)
     return end.answer, end.memory.steps
 
 

@@ -12,6 +12,7 @@ an update of rank one, so one flat loop does both, as an accelerator needs.
 Rounding may stall it. The caller certifies the result, and starts again if need be.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -30,6 +31,8 @@ from jaxgeom.linalg.selection import near_argmax
 
 # A healthy solve needs a few pivots per slot, and one that needs many more is cycling.
 _PIVOTS_PER_SLOT = 24
+_CLEAR = 64  # times the error of a scan in float32
+_CANCELS = 2  # Kahan and Parlett's test, for a squared length
 
 
 class Rows(NamedTuple):
@@ -80,6 +83,15 @@ class _Entering(NamedTuple):
     violated: Array
 
 
+_Slacks = tuple[Array, Array]  # a point, and the slack of every row there
+
+
+class _Scan(NamedTuple):
+    row: Array
+    violation: Array
+    exact: _Slacks | None  # from the last scan with all digits, if others are rough
+
+
 class _Update(NamedTuple):
     """The gradients lose the outer product of `factors` and `gradient`."""
 
@@ -91,6 +103,7 @@ class _Update(NamedTuple):
 class _Iterate(NamedTuple):
     basis: Basis
     entering: _Entering
+    exact: _Slacks | None
     steps: Array
     pivots: Array
     going: Array
@@ -104,39 +117,52 @@ def single(rows: Rows, index: Array, slots: int) -> Basis:
     return Basis(normals, jnp.zeros_like(normals), ids, weights, -normal, one, one)
 
 
-def _most_violated(slack: Array, t: Array) -> tuple[Array, Array]:
-    index = near_argmax(t - slack)
-    return index, t - pick(slack, index)
+def _exact_scan(p: _QP, x: Array, t: Callable[[Array], Array]) -> _Scan:
+    """`t` gives the slack of the basis from that of all rows."""
+    slack = p.rows.slack(x)
+    level = t(slack)
+    index = near_argmax(level - slack)
+    return _Scan(index, level - pick(slack, index), None if p.rough is None else (x, slack))
 
 
-def _scan(p: _QP, x: Array, tight: Array) -> tuple[Array, Array]:
-    """The row with the least slack, and by how much that is below the `tight` row's."""
+def _scan(p: _QP, x: Array, tight: Array, last: _Slacks | None) -> _Scan:
+    """Finds the row with the least slack, which it measures against the `tight` row's."""
 
-    def exactly(_: object) -> tuple[Array, Array]:
-        slack = p.rows.slack(x)
-        return _most_violated(slack, pick(slack, tight))
+    def exactly(_: object) -> _Scan:
+        return _exact_scan(p, x, lambda slack: pick(slack, tight))
 
     def slack_of(index: Array) -> Array:
         return pick(p.rows.offsets, index) - dot(p.rows.normal(index), x)
 
-    if p.rough is None:
+    if p.rough is None or last is None:
         return exactly(None)
-    t, heights = slack_of(tight), matrices.matvec(p.rough, x.astype(p.rough.dtype))
-    index = near_argmax(t - p.rows.offsets + heights.astype(t.dtype))
-    violation = t - slack_of(index)
+    # Only the move since the last exact scan is rounded, so the error shrinks with the moves.
+    t, rises = slack_of(tight), matrices.matvec(p.rough, (x - last[0]).astype(p.rough.dtype))
+    index = near_argmax(t - last[1] + rises.astype(t.dtype))
+    violation, guess = (
+        t - slack_of(index),
+        t - pick(last[1], index) + pick(rises, index).astype(t.dtype),
+    )
     # Any row that is clearly violated will do, but only all digits can show that none is.
-    return only_if(violation < p.noise * eps(t) ** -0.5, exactly, (index, violation))
+    clear = violation > p.noise + _CLEAR * jnp.abs(violation - guess)
+    return only_if(~clear, exactly, _Scan(index, violation, last))
 
 
 def _entering(p: _QP, b: Basis, index: Array, violation: Array) -> _Entering:
     # The weights are the coordinates of `-x`, so only the way from there needs projecting.
     edge = p.rows.normal(index) + b.x
     change = times(b.top, b.gradients, edge)
-    residual = edge - combine(b.top, change, b.normals)
-    # As in Gram-Schmidt, one projection is not enough: what it leaves along the hull would enter
-    # the gradients, and their error would grow with each pivot.
-    residual -= combine(b.top, times(b.top, b.normals, residual), b.gradients)
-    residual = jnp.where(b.size > len(edge), 0, residual)
+
+    def again(rest: Array) -> Array:
+        return rest - combine(b.top, times(b.top, b.normals, rest), b.gradients)
+
+    def projected(_: Array) -> Array:
+        # As in Gram-Schmidt, a projection that cancels must be repeated. What it leaves along the
+        # hull would enter the gradients, and their error would grow with each pivot.
+        rest = edge - combine(b.top, change, b.normals)
+        return only_if(_CANCELS * dot(rest, rest) < dot(edge, edge), again, rest)
+
+    residual = only_if(b.size <= len(edge), projected, jnp.zeros_like(edge))
     # A row of the basis that has drifted would replace itself for ever.
     violated = (violation > p.noise) & (b.ids != pick(p.rows.ids, index)).all()
     return _Entering(
@@ -144,9 +170,11 @@ def _entering(p: _QP, b: Basis, index: Array, violation: Array) -> _Entering:
     )
 
 
-def _state(p: _QP, b: Basis, e: _Entering, steps: Array, pivots: Array) -> _Iterate:
+def _state(
+    p: _QP, b: Basis, e: _Entering, exact: _Slacks | None, steps: Array, pivots: Array
+) -> _Iterate:
     allowed = (steps < p.max_steps) & (pivots < _PIVOTS_PER_SLOT * (len(b.ids) + 2))
-    return _Iterate(b, e, steps, pivots, e.violated & allowed)
+    return _Iterate(b, e, exact, steps, pivots, e.violated & allowed)
 
 
 def _removal(b: Basis, slot: Array) -> _Update:
@@ -186,20 +214,20 @@ def _pivot(p: _QP, s: _Iterate) -> _Iterate:
     projected = e.coordinates - pivot * factors, e.residual + pivot * scale * gradient
     same_row = _Entering(e.row, *projected, e.violation - length * rate, gained, e.violated)
 
-    def next_row(_: _Entering) -> _Entering:
-        return _entering(p, new, *_scan(p, new.x, e.row))
+    def next_row(last: tuple[_Entering, _Slacks | None]) -> tuple[_Entering, _Slacks | None]:
+        row, violation, exact = _scan(p, new.x, e.row, last[1])
+        return _entering(p, new, row, violation), exact
 
     steps = s.steps + (~blocked).astype(jnp.int32)
-    return _state(p, new, only_if(~blocked, next_row, same_row), steps, s.pivots + 1)
+    return _state(p, new, *only_if(~blocked, next_row, (same_row, s.exact)), steps, s.pivots + 1)
 
 
 def solve(rows: Rows, basis: Basis, t: Array, max_steps: Array, skip: Array) -> tuple[Basis, Array]:
     """Enters violated rows until none is left, and counts them. `t` is the slack of the basis."""
     noise = 4 * eps(t) * max_abs(jnp.where(rows.offsets < np.inf, rows.offsets, 0))
     p, zero = _QP(rows, matrices.rough_copy(rows.normals), noise, max_steps), jnp.int32(0)
-    first = _state(
-        p, basis, _entering(p, basis, *_most_violated(rows.slack(basis.x), t)), zero, zero
-    )
+    row, violation, exact = _exact_scan(p, basis.x, lambda _: t)
+    first = _state(p, basis, _entering(p, basis, row, violation), exact, zero, zero)
     first = first._replace(going=first.going & ~skip)
     end = iterate(_pivot, p, first, block=4 if len(basis.ids) <= 4 else 6)
     return end.basis, end.steps

@@ -29,9 +29,9 @@ from jaxgeom.exact import primal, proximal
 from jaxgeom.exact.program import Part, Program, part_of
 from jaxgeom.exact.refinement import refined_duals, refined_point
 from jaxgeom.exact.tableau import FLAT, Tableau, empty, is_steep, objective_of
+from jaxgeom.exact.working_set import most_urgent
 from jaxgeom.linalg.dense import dot, least, matmul, matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps, tiny
-from jaxgeom.linalg.selection import leaders, run_leaders
 
 # The proximal term reaches eps ** -_FIRST_REACH times as far as the farthest row, so that it stands
 # out from rounding and breaks ties. From the second anchor on it is 1 / eps, which leaves no bias.
@@ -82,11 +82,6 @@ def _pivots(p: Part, s: _State, farthest: Array) -> tuple[primal.Iterate, Array]
     return primal.climb(p, t, z, steps, s.pivots, climbs & (steps < p.max_steps)), climbs
 
 
-def _working_set(slack: Array, width: int, slots: int) -> Array:
-    """The nearest rows, and the nearest of each stretch, as in Remez's exchange of all peaks."""
-    return jnp.concatenate([leaders(-slack, slots, slots), run_leaders(-slack, width - slots)])
-
-
 def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _State) -> _State:
     """`p` holds the rows `ids` of the program, or all."""
     end, climbed = _pivots(p, s, farthest)
@@ -124,7 +119,7 @@ def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _Sta
     going &= (end.steps < p.max_steps) & (anchors <= _MOST_ANCHORS) & (idle < _MOST_IDLE)
     rows = s.rows
     if rows is not None:
-        rows = only_if(going, lambda rows: _working_set(slack, len(rows), len(z)), rows)
+        rows = only_if(going, lambda rows: most_urgent(-slack, len(rows), len(z) - 1), rows)
     return _State(
         tableau=t._replace(duals=duals * (1 / jnp.maximum(left, tiny(left) ** 0.5))),
         z=z,
@@ -177,6 +172,7 @@ def solve(
     def one_pass(s: _State) -> _State:
         if whole is not None:
             return _pass(program, whole, None, farthest, s)
+        assert s.rows is not None
         t, ids = s.tableau, jnp.append(s.tableau.ids, s.rows)
         s = s._replace(tableau=t._replace(ids=jnp.where(t.used, lax.iota(jnp.int32, dim + 1), -1)))
         return _pass(program, part_of(program, ids, roughly, max_steps), ids, farthest, s)

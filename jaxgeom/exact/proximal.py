@@ -39,7 +39,7 @@ class Term(NamedTuple):
 
 
 class _Entering(NamedTuple):
-    index: Array
+    row: Array
     violation: Array
     weight: Array
     violated: Array
@@ -81,7 +81,7 @@ def _scanned(p: Part, t: Tableau, z: Array, steps: Array, pivots: Array) -> Iter
 def _pivot(data: tuple[Part, Array], s: Iterate) -> Iterate:
     """Moves weight to the entering row, until it is tight or another row's weight runs out."""
     (p, reach), t, e = data, s.tableau, s.entering
-    coordinates = matvec(t.inverse, pick(p.columns.T, e.index))
+    coordinates = matvec(t.inverse, pick(p.columns.T, e.row))
     outside = t.free_part(coordinates)
     # The ratio test, as in `dual.py`: each slot scores the reciprocal of its length of move.
     rate = reach * dot(outside, outside)
@@ -94,8 +94,8 @@ def _pivot(data: tuple[Part, Array], s: Iterate) -> Iterate:
     z = s.z - length * reach * vecmat(outside, t.inverse)
 
     def enter(s: Iterate) -> Iterate:
-        new = add(s.tableau, coordinates, e.index)
-        new = new._replace(duals=jnp.where(new.ids == e.index, e.weight, duals))
+        new = add(s.tableau, coordinates, e.row)
+        new = new._replace(duals=jnp.where(new.ids == e.row, e.weight, duals))
         return _scanned(p, new, s.z, s.steps + 1, s.pivots)
 
     t = only_if(blocked, lambda t: drop(t, slot), t)._replace(duals=duals)

@@ -1,28 +1,44 @@
-"""How many of its rows a problem pivots on at a time.
+"""Which of its rows a problem pivots on at a time.
 
 With many rows, each round scans them once for a working set, instead of once for each pivot.
 """
 
 from typing import Any
 
-from jax import ShapeDtypeStruct
+import jax.numpy as jnp
+from jax import Array, ShapeDtypeStruct
 
-from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS
+from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS, has_short_rows
 from jaxgeom.linalg.matrices import Sparse
-from jaxgeom.linalg.selection import period
+from jaxgeom.linalg.selection import leaders, period, run_leaders
+
+# A set has about a 64th of the rows, so that its pivots cost about as much as one scan of all.
+_SHARE, _LEAST, _MOST = 64, 256, 2048
+# The most violated rows lie on one side. A few for each dimension would only push the centre to the
+# other side, one scan after another.
+_ROWS_PER_DIMENSION = 8
 
 
 def working_set_size(matrix: Any) -> int | None:
     """How many rows a round works on, or None for all.
 
-    It is about a 64th of them, from 255 to 2,047. It is odd, so that the interleaved blocks of
-    `selection.leaders` miss the period of a grid.
+    It is odd, so that the interleaved blocks of `selection.leaders` miss the period of a grid.
     """
     count, dim = matrix.shape[-2:]
-    size = (1 << max(8, min(count // 64, 2048, CACHED_ELEMENTS // dim).bit_length() - 1)) - 1
+    wanted = min(max(count // _SHARE, _ROWS_PER_DIMENSION * dim), _MOST, CACHED_ELEMENTS // dim)
+    size = (1 << max(wanted, _LEAST).bit_length() - 1) - 1
     if isinstance(matrix, Sparse):
         return min(size, count)
-    return size if count > max(2048, 2 * size) or (dim > 16 and count > 2 * size) else None
+    return size if count > 2 * size and (count > _MOST or not has_short_rows(matrix)) else None
+
+
+def most_urgent(urgency: Array, width: int, dim: int) -> Array:
+    """A working set: enough leaders for a basis, and then the leader of each run of rows.
+
+    On a grid, that is every peak at once, as in Remez's exchange method.
+    """
+    slots = min(dim + 1, width // 2)
+    return jnp.append(leaders(urgency, slots, dim), run_leaders(urgency, width - slots))
 
 
 def divisible_length(count: int, dim: int, parts: int) -> int:

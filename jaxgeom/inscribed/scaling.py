@@ -1,8 +1,8 @@
 """The coordinates in which a later round sees the faces.
 
 Pivots judge by norms, so a round gives each variable a unit and each row about unit length in
-those units. The radius would then have coefficients many orders apart. Instead the faces move inwards
-by the best bound `B`, and the round seeks the largest ball of what is left:
+those units. The radius would then have coefficients many orders apart. Instead the faces move
+inwards by the best bound `B`, and the round seeks the largest ball of what is left:
 
     maximise  t   subject to   (a_i * units) @ z + t |a_i| @ units <= slack_i - B.
 
