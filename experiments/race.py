@@ -48,8 +48,8 @@ def run(
 ) -> tuple[dict[str, float], dict[str, dict[str, Any]]]:
     """Seconds per problem of our calls; and of each peer, with its worst error of the radius.
 
-    A peer that can be stopped gets at most `limit` seconds, and less once it has clearly lost. Peers
-    get the `whole` batch if its problems differ in kind.
+    A peer that can be stopped gets at most `limit` seconds, and less once it has clearly lost.
+    Peers get the `whole` batch if its problems differ in kind.
     """
     part = batch if whole else sample(batch)
     radii, entries, results = radii[: len(part[0])], {}, dict[str, dict[str, Any]]()

@@ -20,8 +20,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgeom.backends.indexing import pick, put
-from jaxgeom.backends.lockstep import iterate, only_if
-from jaxgeom.backends.xla_cpu import stored
+from jaxgeom.backends.lockstep import in_lockstep, iterate, only_if
+from jaxgeom.backends.loops import when
+from jaxgeom.backends.xla_cpu import is_short, stored
 from jaxgeom.exact.affine import combine, gradients_of, less_outer, times
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, max_abs, row_sums
@@ -160,7 +161,11 @@ def _entering(p: _QP, b: Basis, index: Array, violation: Array) -> _Entering:
         # As in Gram-Schmidt, a projection that cancels must be repeated. What it leaves along the
         # hull would enter the gradients, and their error would grow with each pivot.
         rest = edge - combine(b.top, change, b.normals)
-        return only_if(_CANCELS * dot(rest, rest) < dot(edge, edge), again, rest)
+        if is_short(edge):  # a solve is over before that shows
+            return rest
+        if in_lockstep():  # the test would cost more than it saves
+            return again(rest)
+        return when(_CANCELS * dot(rest, rest) < dot(edge, edge), again, rest)
 
     residual = only_if(b.size <= len(edge), projected, jnp.zeros_like(edge))
     # A row of the basis that has drifted would replace itself for ever.

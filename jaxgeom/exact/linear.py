@@ -25,18 +25,23 @@ from jax import Array, lax
 from jaxgeom.backends.indexing import renumbered, take
 from jaxgeom.backends.lockstep import only_if
 from jaxgeom.backends.loops import when
+from jaxgeom.backends.xla_cpu import stored
 from jaxgeom.exact import primal, proximal
 from jaxgeom.exact.program import Part, Program, part_of
 from jaxgeom.exact.refinement import refined_duals, refined_point
-from jaxgeom.exact.tableau import FLAT, Tableau, empty, is_steep, objective_of
+from jaxgeom.exact.tableau import FLAT, Tableau, add, empty, is_steep, objective_of
 from jaxgeom.exact.working_set import most_urgent
 from jaxgeom.linalg.dense import dot, least, matmul, matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps, tiny
+from jaxgeom.linalg.selection import first_true
 
 # The proximal term reaches eps ** -_FIRST_REACH times as far as the farthest row, so that it stands
 # out from rounding and breaks ties. From the second anchor on it is 1 / eps, which leaves no bias.
 _FIRST_REACH = 0.7
 _MOST_ANCHORS = 4
+# Primal pivots pass rows that they near too slowly to tell. Dual pivots would only undo their work,
+# so they leave a violation of this many roundings, which is within the certificate's floor.
+_LENIENCE = 8
 _MOST_IDLE = 2  # passes in a row without a step
 # The inverse is square. With few rows in more dimensions than this, it would dwarf the data.
 _ALWAYS_AFFORDABLE = 256
@@ -98,7 +103,8 @@ def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _Sta
 
     slack = program.offsets - (vecmat(z, p.columns) if ids is None else program.heights(z))
     margin, drift = least(slack), max_abs(jnp.where(t.used, take(slack, t.ids), 0))
-    violated, feasible = -margin > p.noise(z) + drift, z + margin * objective_of(z)
+    violated = -margin > jnp.where(climbed, _LENIENCE, 1) * p.noise(z) + drift
+    feasible = z + margin * objective_of(z)
     best = jnp.where(feasible[-1] > s.best[-1], feasible, s.best)
 
     stalled, ray = primal.has_stalled(end), vecmat(t.free_part(duals), t.inverse)
@@ -148,6 +154,18 @@ def _within_span(program: Program) -> tuple[Program, Array]:
     return program._replace(normals=within, magnitudes=magnitudes, units=ones, factors=ones), span
 
 
+def _first(program: Program, nearest: Array, known: Array, rows: Array | None) -> _State:
+    """At the origin, with the nearest row in the basis, or with the `known` ones to be loaded."""
+    index = first_true(program.offsets == nearest)
+    row = stored(program.columns(program.normals, index[None])[:, 0])
+    t, z = add(empty(row), row, index), nearest * objective_of(row)
+    known = jnp.where(take(program.offsets, known) < np.inf, known, -1)
+    known, warm = jnp.pad(known, (0, len(z) - len(known)), constant_values=-1), (known >= 0).any()
+    none, zero, no = jnp.zeros_like(z), jnp.int32(0), jnp.bool_(False)
+    t = t._replace(ids=jnp.where(warm, known, t.ids))
+    return _State(t, z, rows, z, none, none, z, zero, no, warm, zero, zero, zero, ~no)
+
+
 def solve(
     program: Program, known: Array, rows: Array | None, max_steps: Array, roughly: Array
 ) -> Vertex:
@@ -177,12 +195,7 @@ def solve(
         s = s._replace(tableau=t._replace(ids=jnp.where(t.used, lax.iota(jnp.int32, dim + 1), -1)))
         return _pass(program, part_of(program, ids, roughly, max_steps), ids, farthest, s)
 
-    none, zero, no = jnp.zeros(dim + 1, offsets.dtype), jnp.int32(0), jnp.bool_(False)
-    known = jnp.where(take(offsets, known) < np.inf, known, -1)
-    t = empty(none)._replace(ids=jnp.pad(known, (0, dim + 1 - len(known)), constant_values=-1))
-    z, warm = nearest * objective_of(none), t.used.any()
-    first = _State(t, z, rows, z, none, none, z, zero, no, warm, zero, zero, zero, ~no)
-    end = lax.while_loop(lambda s: s.going, one_pass, first)
+    end = lax.while_loop(lambda s: s.going, one_pass, _first(program, nearest, known, rows))
     # A row takes the first free slot, so no slot beyond their number is used.
     ids, weights = end.tableau.ids[:count], end.weights[:count]
     return Vertex(end.best[:-1], end.ray[:-1], ids, weights, end.steps)
