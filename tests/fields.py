@@ -117,7 +117,10 @@ def grasps(rng, m, d):
 
 def fair_shares(rng, m, d):
     """Game theory: the core of a game, in which every coalition gets what it could earn alone."""
-    coalitions, worth = rng.random((m - d - 1, d)) < rng.random((m - d - 1, 1)), rng.integers(1, 9, d)
+    coalitions, worth = (
+        rng.random((m - d - 1, d)) < rng.random((m - d - 1, 1)),
+        rng.integers(1, 9, d),
+    )
     coalitions = np.r_[coalitions | np.eye(d, dtype=bool)[:1], np.eye(d)]
     power = rng.choice([1, 1.5, 2])
     total = np.ones((1, d)), [1.05 * worth.sum() ** power]

@@ -127,7 +127,10 @@ def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _Sta
     if rows is not None:
         rows = only_if(going, lambda rows: most_urgent(-slack, len(rows), len(z) - 1), rows)
     return _State(
-        tableau=t._replace(duals=duals * (1 / jnp.maximum(left, tiny(left) ** 0.5))),
+        tableau=t._replace(
+            duals=duals * (1 / jnp.maximum(left, tiny(left) ** 0.5)),
+            ids=jnp.where(moves_anchor & going & (duals < 0), -1, t.ids),
+        ),
         z=z,
         rows=rows,
         best=jnp.where(going | violated, best, z),

@@ -9,7 +9,6 @@ from jax import Array
 from jaxgeom.backends.indexing import take
 from jaxgeom.backends.xla_cpu import stored
 from jaxgeom.linalg import matrices
-from jaxgeom.linalg.dense import norm
 from jaxgeom.linalg.floats import eps
 from jaxgeom.linalg.matrices import Matrix
 
@@ -54,7 +53,7 @@ class Part(NamedTuple):
 
     def noise(self, z: Array) -> Array:
         """The violation at `z` that rounding explains."""
-        return 2 * (self.tolerance + eps(z) * norm(z))
+        return 2 * (self.tolerance + eps(z) * len(z) ** -0.5 * jnp.abs(z).sum())
 
 
 def part_of(program: Program, ids: Array | None, roughly: Array, max_steps: Array) -> Part:
