@@ -42,6 +42,11 @@ def only_if(condition: Array, update: Callable[[Value], Value], value: Value) ->
     return when(condition, update, value)
 
 
+def pivot_block(slots: int) -> int:
+    """A block of pivots. In the plane and in space, most problems end within the shorter one."""
+    return 4 if slots <= 4 else 6
+
+
 def iterate(step: Callable[[Data, State], State], data: Data, state: State, block: int) -> State:
     """Repeats `step(data, state)` while `state.going`. `step` closes over no traced value.
 

@@ -10,12 +10,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxgeom.backends.indexing import pick, put
 from jaxgeom.backends.lockstep import in_lockstep
-from jaxgeom.backends.loops import choose, when
-from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS
 from jaxgeom.linalg.dense import dot, matvec, max_abs, row_sums, vecmat
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.selection import first_true
@@ -23,7 +20,6 @@ from jaxgeom.linalg.selection import first_true
 # In high dimension most slots stay free. Past this many, they are visited block by block, and
 # only as far as any has been used.
 _ONE_BLOCK = 64
-_BLOCK_ELEMENTS = 2**14  # stays in cache, and is too small for XLA to wake other threads for
 
 Part = Callable[[Array], Array]
 Place = Callable[[Array, Array], Array]
@@ -41,15 +37,14 @@ def slot_count(count: int, dim: int) -> int:
 
 
 def _by_block(
-    top: Array, shape: tuple[int, ...], visit: Callable[[Array, Part, Place], Array], start: Array
+    top: Array, slots: int, visit: Callable[[Array, Part, Place], Array], start: Array
 ) -> Array:
     """Folds `visit(value, part, place)` over the slots below `top`. `part` reads a block, and
     `place` writes it."""
-    slots, dim = shape
     if slots <= _ONE_BLOCK or in_lockstep():
         return visit(start, lambda whole: whole, lambda _, new: new)
     size = _block(slots)
-    while slots % size or (size > 8 and size * dim > _BLOCK_ELEMENTS):
+    while slots % size:
         size //= 2
 
     def step(block: Array, value: Array) -> Array:
@@ -71,7 +66,7 @@ def times(top: Array, matrix: Array, vector: Array) -> Array:
     def visit(result: Array, part: Part, place: Place) -> Array:
         return place(result, matvec(part(matrix), vector))
 
-    return _by_block(top, matrix.shape, visit, jnp.zeros(len(matrix), matrix.dtype))
+    return _by_block(top, len(matrix), visit, jnp.zeros(len(matrix), matrix.dtype))
 
 
 def combine(top: Array, coefficients: Array, matrix: Array) -> Array:
@@ -80,23 +75,14 @@ def combine(top: Array, coefficients: Array, matrix: Array) -> Array:
     def visit(result: Array, part: Part, _: Place) -> Array:
         return result + vecmat(part(coefficients), part(matrix))
 
-    return _by_block(top, matrix.shape, visit, jnp.zeros(matrix.shape[1], matrix.dtype))
+    return _by_block(top, len(matrix), visit, jnp.zeros(matrix.shape[1], matrix.dtype))
 
 
 def less_outer(top: Array, matrix: Array, left: Array, right: Array) -> Array:
     def visit(matrix: Array, part: Part, place: Place) -> Array:
         return place(matrix, part(matrix) - part(left)[:, None] * right[None])
 
-    return _by_block(top, matrix.shape, visit, matrix)
-
-
-def _by_qr(edges: Array, wanted: Array, size: Array) -> tuple[Array, Array]:
-    """The gradients of the wanted edges at once, and whether those are clearly independent."""
-    # Slots without an edge get a dimension of their own, which keeps the matrix of full rank.
-    spare = jnp.diag(jnp.where(wanted, 0, size))
-    q, r = jnp.linalg.qr(jnp.vstack([edges.T, spare]))
-    gradients = jnp.where(wanted[:, None], solve_triangular(r, q[: edges.shape[1]].T), 0)
-    return gradients, jnp.abs(jnp.diagonal(r)).min() > eps(size) ** 0.5 * size
+    return _by_block(top, len(matrix), visit, matrix)
 
 
 def gradients_of(rows: Array, used: Array) -> Array:
@@ -120,17 +106,9 @@ def gradients_of(rows: Array, used: Array) -> Array:
         return gradients, put(basis, slot, normal), rank + independent.astype(jnp.int32)
 
     end, blank = jnp.where(wanted, slots + 1, 0).max(), jnp.zeros_like(rows)
-    gradients = blank
-    if rows.size > CACHED_ELEMENTS:
-
-        def at_once(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            gradients, independent = _by_qr(edges, wanted, size)
-            return choose(independent, (gradients, jnp.int32(0)), state)
-
-        gradients, end = when(4 * end > len(rows), at_once, (gradients, end))
     # An accelerator runs a loop of known length without waiting for the host.
     stop = np.int32(len(rows)) if in_lockstep() and len(rows) <= _ONE_BLOCK else end
-    gradients = lax.fori_loop(np.int32(1), stop, add, (gradients, blank, jnp.int32(0)))[0]
+    gradients = lax.fori_loop(np.int32(1), stop, add, (blank, blank, jnp.int32(0)))[0]
     return jnp.where(
         (slots == first)[:, None], -vecmat(jnp.ones_like(rows[:, 0]), gradients)[None], gradients
     )

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgeom.backends.indexing import pick, put
-from jaxgeom.backends.lockstep import in_lockstep, iterate, only_if
+from jaxgeom.backends.lockstep import in_lockstep, iterate, only_if, pivot_block
 from jaxgeom.backends.loops import when
 from jaxgeom.backends.xla_cpu import is_short, stored
 from jaxgeom.exact.affine import combine, gradients_of, less_outer, times
@@ -234,7 +234,7 @@ def solve(rows: Rows, basis: Basis, t: Array, max_steps: Array, skip: Array) -> 
     row, violation, exact = _exact_scan(p, basis.x, lambda _: t)
     first = _state(p, basis, _entering(p, basis, row, violation), exact, zero, zero)
     first = first._replace(going=first.going & ~skip)
-    end = iterate(_pivot, p, first, block=4 if len(basis.ids) <= 4 else 6)
+    end = iterate(_pivot, p, first, pivot_block(len(basis.ids)))
     return end.basis, end.steps
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgeom.backends.indexing import pick
-from jaxgeom.backends.lockstep import iterate, only_if
+from jaxgeom.backends.lockstep import iterate, only_if, pivot_block
 from jaxgeom.backends.loops import choose
 from jaxgeom.backends.xla_cpu import stored
 from jaxgeom.exact.program import Part
@@ -102,4 +102,4 @@ def _pivot(p: Part, s: Iterate) -> Iterate:
 def climb(p: Part, t: Tableau, z: Array, steps: Array, pivots: Array, going: Array) -> Iterate:
     """Pivots until no direction rises, no row blocks, or they have stalled."""
     first = Iterate(t, z, p.offsets - vecmat(z, p.columns), jnp.int32(-1), steps, pivots, going)
-    return iterate(_pivot, p, first, block=4 if len(z) <= 4 else 6)
+    return iterate(_pivot, p, first, pivot_block(len(z)))
