@@ -123,16 +123,17 @@ def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _Sta
     idle = jnp.where(end.steps > s.steps, 0, s.idle + 1)
     going = (violated | ((left > 0) & ~unblocked)) & ~escapes
     going &= (end.steps < p.max_steps) & (anchors <= _MOST_ANCHORS) & (idle < _MOST_IDLE)
-    rows = s.rows
-    if rows is not None:
-        rows = only_if(going, lambda rows: most_urgent(-slack, len(rows), len(z) - 1), rows)
+
+    def renewed(rows: Array) -> Array:
+        """The older half gives way. The most violated rows alone would all lie on one side."""
+        return jnp.append(most_urgent(-slack, len(rows) // 2, len(z) - 1), rows)[: len(rows)]
+
     return _State(
         tableau=t._replace(
             duals=duals * (1 / jnp.maximum(left, tiny(left) ** 0.5)),
-            ids=jnp.where(moves_anchor & going & (duals < 0), -1, t.ids),
         ),
         z=z,
-        rows=rows,
+        rows=None if s.rows is None else only_if(going, renewed, s.rows),
         best=jnp.where(going | violated, best, z),
         weights=jnp.where(t.used, duals, 0),
         ray=jnp.where(escapes, ray, 0),

@@ -23,7 +23,7 @@ from jaxgeom.backends.indexing import pick, take
 from jaxgeom.backends.lockstep import iterate, only_if
 from jaxgeom.backends.xla_cpu import stored
 from jaxgeom.exact.program import Part
-from jaxgeom.exact.tableau import Tableau, add, drop, factorise, is_steep
+from jaxgeom.exact.tableau import FLAT, Tableau, add, drop, factorise, is_steep
 from jaxgeom.linalg.dense import dot, matvec, vecmat
 from jaxgeom.linalg.floats import eps, tiny
 from jaxgeom.linalg.selection import near_argmax
@@ -52,6 +52,18 @@ class Iterate(NamedTuple):
     steps: Array
     pivots: Array
     going: Array
+
+
+class _Dropping(NamedTuple):
+    tableau: Tableau
+
+    @property
+    def negative(self) -> Array:
+        return self.tableau.used & (self.tableau.duals < -FLAT * eps(self.tableau.duals))
+
+    @property
+    def going(self) -> Array:
+        return self.negative.any(0)  # in lockstep, the batch may be a second axis
 
 
 def _scanned(p: Part, t: Tableau, z: Array, steps: Array, pivots: Array) -> Iterate:
@@ -90,17 +102,21 @@ def _pivot(data: tuple[Part, Array], s: Iterate) -> Iterate:
     return only_if(~blocked, enter, s._replace(tableau=t, z=z, entering=e, pivots=s.pivots + 1))
 
 
+def _without_steepest(_: None, s: _Dropping) -> _Dropping:
+    t = s.tableau
+    return _Dropping(drop(t, near_argmax(jnp.where(s.negative, t.duals**2 / t.squares, 0))))
+
+
 def _start(p: Part, ids: Array, z: Array, term: Term, shifted: Array) -> tuple[Tableau, Array]:
     """Establishes the invariant, with as many of the rows `ids` as can stay."""
     t = factorise(stored(take(p.columns.T, ids)), ids)
     slack = take(p.offsets - vecmat(z, p.columns), t.ids)
     z += vecmat(jnp.where(t.used, slack, 0), t.inverse)
     duals = t.duals - matvec(t.inverse, z - term.anchor) * (1 / term.reach)
-    slopes = t.free_part(duals)
-    z += jnp.where(~shifted & is_steep(dot(slopes, slopes)), term.reach, 0) * vecmat(
-        slopes, t.inverse
-    )
-    return t._replace(duals=jnp.where(t.used, jnp.maximum(duals, 0), 0)), z
+    t = t._replace(duals=jnp.where(shifted & ~(t.used & (duals > 0)), 0, duals))
+    t = iterate(_without_steepest, None, _Dropping(t), block=3).tableau
+    z += jnp.where(is_steep(dot(t.slopes, t.slopes)), term.reach, 0) * vecmat(t.slopes, t.inverse)
+    return t._replace(duals=jnp.where(t.used, jnp.maximum(t.duals, 0), 0)), z
 
 
 def descend(p: Part, ids: Array, z: Array, term: Term, shifted: Array, steps: Array) -> Iterate:
