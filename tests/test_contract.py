@@ -15,6 +15,7 @@ import pytest
 from jax.sharding import AxisType, PartitionSpec
 
 import jaxgeom as jg
+from experiments import problems
 from jaxgeom import Status
 from jaxgeom.sklearn import SVDD
 
@@ -230,6 +231,23 @@ def test_repeated_constant_and_hidden_rows(solver, dtype):
         data[:] = data[:, :1] / 3
         radius = (2 * MU * np.log(USED)) ** 0.5 if solver.soft else 0
         check(answer(solver, data), radius, dtype, 0 if solver.moves else 4 * np.finfo(dtype).eps)
+
+
+@DTYPES
+@EACH
+def test_ties_and_grids_in_any_order(solver, dtype):
+    kind = "inscribed" if solver.faces else "enclosing"
+    rng, shape = np.random.default_rng(0), [24, ROWS, 3]
+    arrays = problems.batch(rng, kind, shape, problems.STRUCTURED[kind])
+    data = np.dstack(arrays)
+    if solver.faces:  # those with room inside
+        data = data[jg.max_inscribed_ball(*arrays).radius > 0.01]
+    elif not solver.moves:  # within a hemisphere
+        data = data + np.array([0, 0, 2])
+    for part in data[: 3 * PROBLEMS].reshape(3, PROBLEMS, ROWS, -1):
+        expected = answer(solver, part, MASK | True).radius
+        shuffled = part[:, rng.permutation(ROWS)].astype(dtype)
+        check(answer(solver, shuffled, MASK | True), expected, dtype)
 
 
 @DTYPES

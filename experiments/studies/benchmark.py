@@ -141,8 +141,9 @@ def report(rows: list[dict[str, Any]], figure: Any) -> dict[str, list[dict[str, 
     axes.axvline(1, color="grey")
     axes.set(xscale="log", xlabel="fastest peer's time over ours", ylim=(len(lines), -1))
     figure.legend(loc="outside lower center", ncols=2)
+    gains = [row for row in rows if "cores" in row] or rows
     return {
         "Against the peers": plain,
         "Hard inputs and public files": others,
-        "More cores, or float32": [_gains(row) for row in rows if "seconds32" in row],
+        "More cores, or float32": [_gains(row) for row in gains if "seconds32" in row],
     }

@@ -78,3 +78,17 @@ def test_the_canonical_centre_depends_on_the_set_alone(method):
         )
         assert ball.ok
         np.testing.assert_allclose(ball.center, expected.center, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_unique_centre_that_many_faces_touch_is_canonical(dtype):
+    """Regular polygons, among them the 14-gon around (1, 2)."""
+    sides, centres = np.arange(3, 33).repeat(2), np.tile([[1, 2], [100, -7]], (30, 1))
+    angles = 2 * np.pi * np.arange(32) / sides[:, None]
+    A = np.dstack([np.cos(angles), np.sin(angles)])
+    b = 1 + (A * centres[:, None]).sum(2)
+    balls = jg.max_inscribed_ball(A.astype(dtype), b.astype(dtype), canonical=True)
+    np.testing.assert_allclose(
+        balls.raise_for_status().center, centres, 0, 1e3 * np.finfo(dtype).eps
+    )
