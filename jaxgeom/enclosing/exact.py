@@ -43,7 +43,7 @@ from jaxgeom.rounds import Round, first_rtol, in_rounds
 from jaxgeom.verdict import Solution
 
 _MOST_STARTS = 4
-# A round that is not the last brings a pivot, and the hardest sets need about 25 for each slot.
+# Nearly every round brings several pivots, and the hardest sets need about 25 for each slot.
 _ROUNDS_PER_SLOT, _SPARE_ROUNDS = 8, 100
 # `R` stays this many machine epsilons above the dual bound. If one ball nearly fills the answer, a
 # shortfall of eps in its tiny square would be one of sqrt(eps) in its distance.

@@ -87,19 +87,35 @@ def _pivots(p: Part, s: _State, farthest: Array) -> tuple[primal.Iterate, Array]
     return primal.climb(p, t, z, steps, s.pivots, climbs & (steps < p.max_steps)), climbs
 
 
-def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _State) -> _State:
-    """`p` holds the rows `ids` of the program, or all."""
-    end, climbed = _pivots(p, s, farthest)
+def _refined(
+    program: Program, p: Part, ids: Array | None, end: primal.Iterate
+) -> tuple[Tableau, Array]:
+    """The tableau and the point without the pivots' rounding, in the program's row numbers."""
     t, basis = end.tableau, take(p.columns.T, end.tableau.ids)
     z = refined_point(t, basis, take(p.offsets, t.ids), end.z)
     t = t if ids is None else t._replace(ids=renumbered(t.ids, ids))
     given = program.magnitudes
-    duals = refined_duals(
-        t, basis, abs(basis) if given is None else program.columns(given, t.ids).T
-    )
+    magnitudes = jnp.abs(basis) if given is None else program.columns(given, t.ids).T
+    return t._replace(duals=refined_duals(t, basis, magnitudes)), z
+
+
+def _recession(program: Program, ray: Array) -> Array:
+    """Positive for the rows that recede along the ray. Any other blocks it, however far off."""
+    return jnp.where(program.offsets < np.inf, -program.heights(ray.at[-1].set(0)), np.inf)
+
+
+def _renewed(rows: Array, slack: Array, dim: int) -> Array:
+    """The older half of a working set gives way. The most violated rows all lie on one side."""
+    return jnp.append(most_urgent(-slack, len(rows) // 2, dim), rows)[: len(rows)]
+
+
+def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _State) -> _State:
+    """`p` holds the rows `ids` of the program, or all."""
+    end, climbed = _pivots(p, s, farthest)
+    t, z = _refined(program, p, ids, end)
     # Pivots judge by norms, so they miss a slope of eps that matters over a distance of 1 / eps.
     # They go on at the scale of what is left.
-    left = max_abs(jnp.where(t.used, jnp.minimum(duals, 0), duals))
+    left = max_abs(jnp.where(t.used, jnp.minimum(t.duals, 0), t.duals))
 
     slack = program.offsets - (vecmat(z, p.columns) if ids is None else program.heights(z))
     margin, drift = least(slack), max_abs(jnp.where(t.used, take(slack, t.ids), 0))
@@ -107,14 +123,11 @@ def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _Sta
     feasible = z + margin * objective_of(z)
     best = jnp.where(feasible[-1] > s.best[-1], feasible, s.best)
 
-    stalled, ray = primal.has_stalled(end), vecmat(t.free_part(duals), t.inverse)
-    unblocked = climbed & ~stalled & is_steep(dot(t.slopes, t.slopes)) & (end.steps < p.max_steps)
+    # Primal pivots that end on a slope have found no row to block it.
+    stalled, ray, slopes = primal.has_stalled(end), vecmat(t.slopes, t.inverse), end.tableau.slopes
+    unblocked = climbed & ~stalled & is_steep(dot(slopes, slopes)) & (end.steps < p.max_steps)
     if ids is not None:
-        # A row outside the set blocks the ray unless it recedes, however far off it is.
-        def recession(_: Array) -> Array:
-            return jnp.where(slack < np.inf, -program.heights(ray.at[-1].set(0)), np.inf)
-
-        slack = only_if(unblocked & (ray != 0).any(), recession, slack)
+        slack = only_if(unblocked & (ray != 0).any(), lambda _: _recession(program, ray), slack)
         unblocked &= least(slack) > 0
     escapes = unblocked & (ray[-1] > (4 * FLAT * eps(ray)) ** 2)
 
@@ -123,19 +136,15 @@ def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _Sta
     idle = jnp.where(end.steps > s.steps, 0, s.idle + 1)
     going = (violated | ((left > 0) & ~unblocked)) & ~escapes
     going &= (end.steps < p.max_steps) & (anchors <= _MOST_ANCHORS) & (idle < _MOST_IDLE)
-
-    def renewed(rows: Array) -> Array:
-        """The older half gives way. The most violated rows alone would all lie on one side."""
-        return jnp.append(most_urgent(-slack, len(rows) // 2, len(z) - 1), rows)[: len(rows)]
-
+    rows = s.rows
+    if rows is not None:
+        rows = only_if(going, lambda rows: _renewed(rows, slack, len(z) - 1), rows)
     return _State(
-        tableau=t._replace(
-            duals=duals * (1 / jnp.maximum(left, tiny(left) ** 0.5)),
-        ),
+        tableau=t._replace(duals=t.duals * (1 / jnp.maximum(left, tiny(left) ** 0.5))),
         z=z,
-        rows=None if s.rows is None else only_if(going, renewed, s.rows),
+        rows=rows,
         best=jnp.where(going | violated, best, z),
-        weights=jnp.where(t.used, duals, 0),
+        weights=jnp.where(t.used, t.duals, 0),
         ray=jnp.where(escapes, ray, 0),
         anchor=jnp.where(moves_anchor, jnp.where(violated, best, z), s.anchor),
         anchors=anchors,
@@ -183,12 +192,15 @@ def solve(
         v = solve(within, known, rows, max_steps, roughly)
         return v._replace(x=matvec(span, v.x), ray=matvec(span, v.ray))
 
-    # The last term keeps a rate over a slack of zero finite.
     nearest = least(offsets)
+    # The last term keeps a rate over a slack of zero finite.
     tolerance = program.tolerance + eps(nearest) * jnp.abs(nearest) + tiny(nearest) ** 0.75
     program = program._replace(tolerance=tolerance)
     whole = part_of(program, None, roughly, max_steps) if rows is None else None
-    farthest = max_abs(jnp.where(offsets < np.inf, offsets, 0))
+    # An offset near the largest float stands for no limit, and would make the reach overflow.
+    farthest = max_abs(
+        jnp.where(offsets < jnp.finfo(offsets.dtype).max * eps(offsets) ** 2, offsets, 0)
+    )
     farthest = jnp.where(farthest > 0, farthest, 1)
 
     def one_pass(s: _State) -> _State:

@@ -29,6 +29,7 @@ def working_set_size(matrix: Any) -> int | None:
     size = (1 << max(wanted, _LEAST).bit_length() - 1) - 1
     if isinstance(matrix, Sparse):
         return min(size, count)
+    # Short rows are scanned so quickly that it takes more of them to repay a set.
     return size if count > 2 * size and (count > _MOST or not has_short_rows(matrix)) else None
 
 

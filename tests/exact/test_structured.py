@@ -45,6 +45,16 @@ def test_sampled_polytopes(dtype):
 
 
 @DTYPES
+def test_the_largest_float_stands_for_no_limit(dtype):
+    A, b = structured("inscribed", [BATCH, ROWS, DIM], dtype)
+    b[:, 7] = np.inf
+    expected = jg.max_inscribed_ball(A, b).radius
+    b[:, 7] = np.finfo(dtype).max
+    balls = jg.max_inscribed_ball(A, b).raise_for_status()
+    np.testing.assert_allclose(balls.radius, expected, 100 * RTOL[dtype])
+
+
+@DTYPES
 @pytest.mark.parametrize("name", fields.POLYHEDRA)
 def test_polyhedra_of_other_fields(name, dtype):
     A, b = np.zeros((BATCH, ROWS, DIM), dtype), np.zeros((BATCH, ROWS), dtype)
