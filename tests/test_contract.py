@@ -115,7 +115,9 @@ SOLVERS = {
     ),
     "SVDD": Solver(bind(one_by_one, detector), traces=False),
 }
-DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
+DTYPES = pytest.mark.parametrize(
+    "dtype", [pytest.param("float32", marks=pytest.mark.slow), "float64"]
+)
 EACH = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 TRACED = {name: solver for name, solver in SOLVERS.items() if solver.traces}
 

@@ -140,10 +140,8 @@ def _scan(p: _QP, x: Array, tight: Array, last: _Slacks | None) -> _Scan:
     # Only the move since the last exact scan is rounded, so the error shrinks with the moves.
     t, rises = slack_of(tight), matrices.matvec(p.rough, (x - last[0]).astype(p.rough.dtype))
     index = near_argmax(t - last[1] + rises.astype(t.dtype))
-    violation, guess = (
-        t - slack_of(index),
-        t - pick(last[1], index) + pick(rises, index).astype(t.dtype),
-    )
+    violation = t - slack_of(index)
+    guess = t - pick(last[1], index) + pick(rises, index).astype(t.dtype)
     # Any row that is clearly violated will do, but only all digits can show that none is.
     clear = violation > p.noise + _CLEAR * jnp.abs(violation - guess)
     return only_if(~clear, exactly, _Scan(index, violation, last))

@@ -83,7 +83,7 @@ def _pivots(p: Part, s: _State, farthest: Array) -> tuple[primal.Iterate, Array]
         end = proximal.descend(p, s.tableau.ids, s.z, term, ~s.moved, s.steps)
         return end.tableau, end.z, end.steps, (s.anchors == 0) & ~end.entering.violated
 
-    t, z, steps, climbs = when(s.stale, descend, (s.tableau, s.z, s.steps, jnp.bool_(True)))
+    t, z, steps, climbs = when(s.stale, descend, (s.tableau, s.z, s.steps, s.going))
     return primal.climb(p, t, z, steps, s.pivots, climbs & (steps < p.max_steps)), climbs
 
 
@@ -149,7 +149,7 @@ def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _Sta
         anchor=jnp.where(moves_anchor, jnp.where(violated, best, z), s.anchor),
         anchors=anchors,
         moved=moves_anchor,
-        stale=violated | moves_anchor,
+        stale=going & (violated | moves_anchor),
         steps=end.steps,
         pivots=end.pivots,
         idle=idle,

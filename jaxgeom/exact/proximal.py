@@ -5,7 +5,7 @@ They are Goldfarb and Idnani's, for the program with a proximal term:
     maximise  t - |z - anchor|^2 / (2 reach)   subject to   rows @ z <= offsets.
 
 `reach` is a very long way, so this is the dual simplex method in all but two respects. Any basis
-can start it, even one that does not bound `t`. And the term breaks ties, so it does not cycle.
+can start it, even one that does not bound `t`. And the term breaks ties, which could cycle.
 
 `dual.py` keeps its point as a sum of weighted normals, which would lose all digits at such a reach.
 Here the point is kept itself, on the tableau of the primal pivots. The invariant is that the rows
@@ -104,7 +104,8 @@ def _pivot(data: tuple[Part, Array], s: Iterate) -> Iterate:
 
 def _without_steepest(_: None, s: _Dropping) -> _Dropping:
     t = s.tableau
-    return _Dropping(drop(t, near_argmax(jnp.where(s.negative, t.duals**2 / t.squares, 0))))
+    steepness = jnp.fmax(t.duals**2 / t.squares, tiny(t.duals))  # one must leave, come what may
+    return _Dropping(drop(t, near_argmax(jnp.where(s.negative, steepness, 0))))
 
 
 def _start(p: Part, ids: Array, z: Array, term: Term, shifted: Array) -> tuple[Tableau, Array]:

@@ -24,7 +24,7 @@ from tests.references import (
 
 ROWS, DIM, EACH = 24, 4, 6
 # The first has the CPU's tolerances to meet, and the second is what the hardware would run.
-FORMS = [("gpu", np.float64, 1e-10), ("tpu", np.float32, 1e-5)]
+FORMS = [("gpu", np.float64, 1e-10), pytest.param("tpu", np.float32, 1e-5, marks=pytest.mark.slow)]
 
 
 def in_lockstep(form, solve, args):

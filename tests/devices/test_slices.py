@@ -61,6 +61,7 @@ def test_uneven_shares_with_masks_starts_and_a_bad_problem(shared_out):
     jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, atol=1e-14), ball, expected)
 
 
+@pytest.mark.slow
 def test_jax_arrays_with_a_shared_matrix(shared_out):
     args = jnp.asarray(A), jnp.asarray(B)
     ball = shared_out(lambda: jg.max_inscribed_ball(*args))

@@ -145,7 +145,8 @@ def eigenvalues_above(matrix, value):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "orders", "rtol"), [("float64", 30, 1e-12), ("float32", 6, 1e-4)]
+    ("dtype", "orders", "rtol"),
+    [("float64", 30, 1e-12), pytest.param("float32", 6, 1e-4, marks=pytest.mark.slow)],
 )
 def test_axes_keep_their_digits_in_mixed_units(dtype, orders, rtol):
     rng = np.random.default_rng(0)

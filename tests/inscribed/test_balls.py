@@ -153,6 +153,7 @@ def test_first_order_methods_certify(name, method, rtol):
     check_proofs(A, b, balls, rtol)
 
 
+@pytest.mark.slow
 def test_a_stated_aspect_ratio_gives_a_true_bound():
     A, b = families.boxed(np.random.default_rng(1), 64, 6)
     ball = jg.max_inscribed_ball(A, b, method="accelerated", aspect_ratio=5).raise_for_status()
