@@ -106,7 +106,7 @@ def _recession(program: Program, ray: Array) -> Array:
 
 def _renewed(rows: Array, slack: Array, dim: int) -> Array:
     """The older half of a working set gives way. The most violated rows all lie on one side."""
-    return jnp.append(most_urgent(-slack, len(rows) // 2, dim), rows)[: len(rows)]
+    return jnp.append(most_urgent(-slack, len(rows), dim, len(rows) // 2), rows)[: len(rows)]
 
 
 def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _State) -> _State:

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
+from jaxgeom.backends.indexing import take
 from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS, has_short_rows
 from jaxgeom.linalg.matrices import Sparse
 from jaxgeom.linalg.selection import leaders, period, run_leaders
@@ -33,13 +34,18 @@ def working_set_size(matrix: Any) -> int | None:
     return size if count > 2 * size and (count > _MOST or not has_short_rows(matrix)) else None
 
 
-def most_urgent(urgency: Array, width: int, dim: int) -> Array:
-    """A working set: enough leaders for a basis, and then the leader of each run of rows.
+def most_urgent(urgency: Array, width: int, dim: int, count: int | None = None) -> Array:
+    """A working set, or `count` rows for one: leaders for a basis, and the leader of each run.
 
     On a grid, that is every peak at once, as in Remez's exchange method.
     """
-    slots = min(dim + 1, width // 2)
-    return jnp.append(leaders(urgency, slots, dim), run_leaders(urgency, width - slots))
+    count = count or width
+    # Only at the full width do the blocks of `leaders` suit rows that are split among devices.
+    slots, many = min(dim + 1, count // 2), leaders(urgency, width, dim)
+    few, runs = leaders(take(urgency, many), slots, dim), run_leaders(urgency, count - slots)
+    # One gather leaves the set whole on every device, where XLA would split it as it does the runs.
+    places = jnp.append(few, width + jnp.arange(len(runs), dtype=jnp.int32))
+    return take(jnp.append(many, runs), places)
 
 
 def divisible_length(count: int, dim: int, parts: int) -> int:

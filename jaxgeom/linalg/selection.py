@@ -84,9 +84,12 @@ def run_leaders(values: Array, count: int) -> Array:
     """
     length = -(-len(values) // count)
     low, keys = (1 << (length - 1).bit_length()) - 1, ordered_bits(values)
-    least = np.iinfo(keys.dtype).min
-    keys = jnp.pad(keys, (0, count * length - len(keys)), constant_values=least).reshape(count, -1)
-    places = ((keys & ~low) | lax.broadcasted_iota(keys.dtype, keys.shape, 1)).max(1) & low
+    keys = (keys & ~low) | lax.rem(lax.iota(jnp.int32, len(keys)), np.int32(length)).astype(
+        keys.dtype
+    )
+    # Unlike a reshape, a window leaves rows that are split among devices where they are.
+    least, padding = keys.dtype.type(np.iinfo(keys.dtype).min), [(0, count * length - len(keys))]
+    places = lax.reduce_window(keys, least, lax.max, (length,), (length,), padding) & low
     ids = places.astype(jnp.int32) + length * lax.iota(jnp.int32, count)
     return jnp.minimum(ids, len(values) - 1)
 
