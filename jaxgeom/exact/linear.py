@@ -167,7 +167,9 @@ def _within_span(program: Program) -> tuple[Program, Array]:
     return program._replace(normals=within, magnitudes=magnitudes, units=ones, factors=ones), span
 
 
-def _first(program: Program, nearest: Array, known: Array, rows: Array | None) -> _State:
+def _first(
+    program: Program, nearest: Array, known: Array, rows: Array | None, spare: Array
+) -> _State:
     """At the origin, with the nearest row in the basis, or with the `known` ones to be loaded."""
     index = first_true(program.offsets == nearest)
     row = stored(program.columns(program.normals, index[None])[:, 0])
@@ -176,20 +178,26 @@ def _first(program: Program, nearest: Array, known: Array, rows: Array | None) -
     known, warm = jnp.pad(known, (0, len(z) - len(known)), constant_values=-1), (known >= 0).any()
     none, zero, no = jnp.zeros_like(z), jnp.int32(0), jnp.bool_(False)
     t = t._replace(ids=jnp.where(warm, known, t.ids))
-    return _State(t, z, rows, z, none, none, z, zero, no, warm, zero, zero, zero, ~no)
+    return _State(t, z, rows, z, none, none, z, zero, no, warm, zero, -spare, zero, ~no)
 
 
 def solve(
-    program: Program, known: Array, rows: Array | None, max_steps: Array, roughly: Array
+    program: Program,
+    known: Array,
+    rows: Array | None,
+    max_steps: Array,
+    roughly: Array,
+    spare: Array,
 ) -> Vertex:
     """Starts at the origin, or with the `known` rows of a basis, with -1 for none.
 
-    `rows` is the first working set, or None to pivot on all. Primal pivots may scan `roughly`.
+    `rows` is the first working set, or None to pivot on all. Primal pivots may scan `roughly`,
+    and get `spare` more before they count as stalled.
     """
     (count, dim), offsets = program.normals.shape, program.offsets
     if dim > max(2 * count, _ALWAYS_AFFORDABLE):
         within, span = _within_span(program)
-        v = solve(within, known, rows, max_steps, roughly)
+        v = solve(within, known, rows, max_steps, roughly, spare)
         return v._replace(x=matvec(span, v.x), ray=matvec(span, v.ray))
 
     nearest = least(offsets)
@@ -211,7 +219,7 @@ def solve(
         s = s._replace(tableau=t._replace(ids=jnp.where(t.used, lax.iota(jnp.int32, dim + 1), -1)))
         return _pass(program, part_of(program, ids, roughly, max_steps), ids, farthest, s)
 
-    end = lax.while_loop(lambda s: s.going, one_pass, _first(program, nearest, known, rows))
+    end = lax.while_loop(lambda s: s.going, one_pass, _first(program, nearest, known, rows, spare))
     # A row takes the first free slot, so no slot beyond their number is used.
     ids, weights = end.tableau.ids[:count], end.weights[:count]
     return Vertex(end.best[:-1], end.ray[:-1], ids, weights, end.steps)

@@ -108,9 +108,8 @@ def _without_steepest(_: None, s: _Dropping) -> _Dropping:
     return _Dropping(drop(t, near_argmax(jnp.where(s.negative, steepness, 0))))
 
 
-def _start(p: Part, ids: Array, z: Array, term: Term, shifted: Array) -> tuple[Tableau, Array]:
-    """Establishes the invariant, with as many of the rows `ids` as can stay."""
-    t = factorise(stored(take(p.columns.T, ids)), ids)
+def _start(p: Part, t: Tableau, z: Array, term: Term, shifted: Array) -> tuple[Tableau, Array]:
+    """Establishes the invariant, with as many rows of the basis as can stay."""
     slack = take(p.offsets - vecmat(z, p.columns), t.ids)
     z += vecmat(jnp.where(t.used, slack, 0), t.inverse)
     duals = t.duals - matvec(t.inverse, z - term.anchor) * (1 / term.reach)
@@ -126,6 +125,9 @@ def descend(p: Part, ids: Array, z: Array, term: Term, shifted: Array, steps: Ar
     If the objective may be `shifted` to suit the basis, this only finds a feasible point nearby.
     The duals of the result are those of the true objective.
     """
-    first = _scanned(p, *_start(p, ids, z, term, shifted), steps, jnp.int32(0))
+    # A warm start may hold a row twice. But a row that a pivot has added must not be lost again.
+    least = jnp.where(steps == 0, eps(z), eps(z) ** 2).astype(z.dtype)
+    t = factorise(stored(take(p.columns.T, ids)), ids, least)
+    first = _scanned(p, *_start(p, t, z, term, shifted), steps, jnp.int32(0))
     end = iterate(_pivot, (p, term.reach), first, block=7)
     return end._replace(tableau=end.tableau._replace(duals=end.tableau.inverse[:, -1]))

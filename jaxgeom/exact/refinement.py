@@ -25,7 +25,8 @@ def refined_point(t: Tableau, basis: Array, offsets: Array, z: Array) -> Array:
 def refined_duals(t: Tableau, basis: Array, magnitudes: Array) -> Array:
     """`t.duals` afresh, accurate to each variable's own terms.
 
-    One that is no larger than its error becomes an exact zero, unless that would upset the balance.
+    One that is no larger than its error becomes an exact zero. But a positive weight above eps
+    stays, as the others balance with it.
     """
     unit, sizes = eps(basis), jnp.abs(t.inverse)
 
@@ -38,7 +39,7 @@ def refined_duals(t: Tableau, basis: Array, magnitudes: Array) -> Array:
         # The inverse's own error, and the rounding of the residual.
         noise = 2 * FLAT * (jnp.abs(residual) + max_abs(residual)) + jnp.where(matters, terms, 0)
         duals, error = weights + matvec(t.inverse, residual), matvec(sizes, noise)
-        error = jnp.where(t.used, jnp.minimum(error, 1), error)
+        error = jnp.where(t.used & (duals > 0), jnp.minimum(error, 1), error)
         return jnp.where(jnp.abs(duals) > unit * error, duals, 0), matters.any()
 
     start = jnp.zeros_like(t.duals), jnp.bool_(True)

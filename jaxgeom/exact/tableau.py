@@ -99,33 +99,31 @@ def add(t: Tableau, coordinates: Array, index: Array) -> Tableau:
     )
 
 
-def _is_independent(outside_squared: Array) -> Array:
-    """As lenient as any pivot, or a row that one has added would be lost again."""
-    return outside_squared > eps(outside_squared) ** 2
-
-
-def _by_qr(rows: Array, ids: Array) -> tuple[Tableau, Array]:
+def _by_qr(rows: Array, ids: Array, least: Array) -> tuple[Tableau, Array]:
     """Factorises the rows before the first dependent one at once, and counts them."""
     q, r = jnp.linalg.qr(jnp.where(ids[:, None] >= 0, rows, 0).T)
-    count = first_true(jnp.append(~_is_independent(jnp.diagonal(r) ** 2), True))
+    count = first_true(jnp.append(~(jnp.diagonal(r) ** 2 > least), True))
     used = lax.iota(jnp.int32, len(ids)) < count
     inverse = solve_triangular(jnp.where(used[None], r, jnp.eye(len(r), dtype=r.dtype)), q.T)
     return Tableau(inverse, inverse[:, -1], row_sums(inverse**2), jnp.where(used, ids, -1)), count
 
 
-def factorise(rows: Array, ids: Array) -> Tableau:
-    """Afresh, by Householder's method. A row stays out if its id is -1, or if it is dependent."""
+def factorise(rows: Array, ids: Array, least: Array) -> Tableau:
+    """Afresh, by Householder's method. A row stays out if its id is -1, or if it is dependent.
+
+    It is so unless its squared distance from the span of the earlier rows is above `least`.
+    """
 
     def load(place: Array, t: Tableau) -> Tableau:
         coordinates, index = matvec(t.inverse, pick(rows, place)), pick(ids, place)
         outside = t.free_part(coordinates)
-        enters = (index >= 0) & _is_independent(dot(outside, outside))
+        enters = (index >= 0) & (dot(outside, outside) > least)
         return only_if(enters, lambda t: add(t, coordinates, index), t)
 
     t, first = empty(rows[0]), jnp.int32(0)
     if len(ids) > _BY_QR:
         order = jnp.argsort(ids < 0, stable=True)
         rows, ids = rows[order], ids[order]
-        t, first = when(ids[len(ids) // 2] >= 0, lambda _: _by_qr(rows, ids), (t, first))
+        t, first = when(ids[len(ids) // 2] >= 0, lambda _: _by_qr(rows, ids, least), (t, first))
     end = len(ids) if in_lockstep() else len(ids) - first_true(ids[::-1] >= 0)
     return lax.fori_loop(first, jnp.int32(end), load, t)

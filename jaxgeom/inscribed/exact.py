@@ -40,6 +40,9 @@ _ROWS_PER_DIMENSION = 6
 _GUESSED, _GUESSED_ROWS = 256, 16
 # But a small support needs few. So a trial round comes first, with a step for this many dimensions.
 _TRIAL = 5
+# Dual pivots can be slow too, on a long polytope that lies askew. So the first round ends after
+# this many steps for each slot. Later ones then start cold, with a quarter as many primal pivots.
+_PATIENCE = 48
 
 
 class _Plan(NamedTuple):
@@ -63,7 +66,7 @@ def _cycle(first: bool) -> list[_Plan]:
 _PLAIN = _Plan(Units.GIVEN, margins=False, warm=True, restarts=False)
 # The second round is iterative refinement. The others are for variables in very different units.
 _EARLY_ROUNDS = [_PLAIN, _PLAIN, *_cycle(first=True)]
-# These are only for a problem that has no proof yet.
+# These are only for a problem that has no proof yet, and whose rounds have been short.
 _LATE_ROUNDS = 3 * _cycle(first=False)
 
 
@@ -111,8 +114,13 @@ def _propose(
     units, factors, offsets, tolerance = only_if(later, rescaled, plain)
     magnitudes = None if faces.rounding is None else faces.rounding.magnitudes
     program = Program(faces.normals, magnitudes, units, factors, offsets, tolerance)
-    known, max_steps = jnp.where(plan.warm & ~skip, m.basis, -1), jnp.where(skip, 0, max_steps)
-    v = linear.solve(program, known, rows, max_steps, roughly=~later)
+    patience = _PATIENCE * (len(x) + 1)
+    primal = later & (m.steps >= patience)
+    known = jnp.where(plan.warm & ~primal & ~skip, m.basis, -1)
+    max_steps = jnp.where(skip, 0, jnp.where(later, max_steps, jnp.minimum(max_steps, patience)))
+    v = linear.solve(
+        program, known, rows, max_steps, ~later, jnp.where(primal, jnp.int32(patience // 4), 0)
+    )
     # A row such as `x[j] >= 0` has no rounding of its own, so traces must become exact zeros.
     noise = jnp.where(later, 8 * eps(x) * max_abs(v.x), 0)
     center = x + units * jnp.where(jnp.abs(v.x) > noise, v.x, 0)
@@ -171,7 +179,8 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
             m.proved | proof.optimal,
         )
         memory = _Memory(jnp.where(jnp.isfinite(v.x), v.x, 0), proof.dual, bracket, proved, steps)
-        final = proof.conclusive | (proved & (number + 1 >= len(_EARLY_ROUNDS)))
+        rests = proved | (steps >= 2 * _PATIENCE * (dim + 1))
+        final = proof.conclusive | (rests & (number + 1 >= len(_EARLY_ROUNDS)))
         return Round(proof, final | skip | (steps >= options.max_steps), memory, _error(proof))
 
     first = _Memory(x, dual, Bracket(*jnp.zeros(3, x.dtype)), jnp.bool_(False), jnp.int32(0))

@@ -48,8 +48,8 @@ def test_the_tableau_after_hundreds_of_pivots(dtype):
 @pytest.mark.parametrize("size", [128, 129], ids=["row by row", "by QR"])
 def test_a_factorisation_leaves_out_gaps_and_dependent_rows(size):
     rows, ids = np.random.default_rng(0).normal(size=(size, size)), np.arange(size, dtype=np.int32)
-    rows[100], ids[[3, 50]] = 0, -1
-    t = jax.jit(tableau.factorise)(rows, ids)
+    rows[100], ids[[3, 50]] = rows[7], -1
+    t = jax.jit(tableau.factorise)(rows, ids, 1e-16)
     assert set(ids) - set(t.ids.tolist()) == {100}
     check_tableau(t, rows, 16)
 

@@ -109,6 +109,15 @@ def test_sampled_polytopes_in_lockstep(shape):
 
 
 @pytest.mark.slow
+def test_a_thin_polytope_that_lies_askew_and_far_off():
+    """Dual pivots alone would not finish."""
+    for rng in map(np.random.default_rng, range(6)):
+        A, b = families.POLYHEDRA["thin"](rng, 2048, 40)
+        ball = jg.max_inscribed_ball(A, b + A @ rng.normal(size=40) * 10 ** rng.uniform(0, 5))
+        assert ball.ok and ball.radius == pytest.approx(inscribed_radius(A, b), 1e-4)
+
+
+@pytest.mark.slow
 def test_float32_needs_no_more_steps_in_512_dimensions():
     for rng in map(np.random.default_rng, range(5)):
         A, b = families.unit(rng.normal(size=(4096, 512))), rng.uniform(1, 2, 4096)
