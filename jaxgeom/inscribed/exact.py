@@ -66,7 +66,7 @@ def _cycle(first: bool) -> list[_Plan]:
 _PLAIN = _Plan(Units.GIVEN, margins=False, warm=True, restarts=False)
 # The second round is iterative refinement. The others are for variables in very different units.
 _EARLY_ROUNDS = [_PLAIN, _PLAIN, *_cycle(first=True)]
-# These are only for a problem that has no proof yet, and whose rounds have been short.
+# These are only for a problem that has no proof yet, and a quarter of its steps left.
 _LATE_ROUNDS = 3 * _cycle(first=False)
 
 
@@ -179,7 +179,7 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
             m.proved | proof.optimal,
         )
         memory = _Memory(jnp.where(jnp.isfinite(v.x), v.x, 0), proof.dual, bracket, proved, steps)
-        rests = proved | (steps >= 2 * _PATIENCE * (dim + 1))
+        rests = proved | (options.max_steps - steps < options.max_steps // 4)
         final = proof.conclusive | (rests & (number + 1 >= len(_EARLY_ROUNDS)))
         return Round(proof, final | skip | (steps >= options.max_steps), memory, _error(proof))
 
