@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgeom.backends.loops import first_case
 from jaxgeom.linalg.dense import norm
 from jaxgeom.linalg.floats import eps
 from jaxgeom.result import Ball, Status
@@ -61,10 +62,7 @@ def closed(radius: Array, bound: Array, rtol: Array | float, floor: Array) -> Ar
 
 def status(cases: list[tuple[Array, Status]], capped: Array) -> Array:
     """The status of the first case that holds, or else the reason why none does."""
-    code = jnp.where(capped, jnp.int32(Status.MAX_STEPS), jnp.int32(Status.INACCURATE))
-    for holds, name in reversed(cases):
-        code = jnp.where(holds, jnp.int32(name), code)
-    return code
+    return first_case([*cases, (capped, Status.MAX_STEPS)], Status.INACCURATE)
 
 
 def after_smoothing(ball: Ball, converged: Array, steps: Array) -> Ball:

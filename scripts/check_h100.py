@@ -32,7 +32,7 @@ BUDGETS = [
     ("enclosing", [64, 256, 32], "accelerated", 1500, 10),
     ("inscribed", [64, 128, 16], "accelerated", 6000, 40),
     ("enclosing", [1024, 32, 2], "ellipsoid", 900, 10),
-    ("inscribed", [1024, 32, 3], "ellipsoid", 1300, 20),
+    ("inscribed", [1024, 32, 3], "ellipsoid", 1300, 16),
     ("enclosing", [4096, 128, 3], "segments", 400, 12),
     ("enclosing", [1024, 128, 8], "kernel_svdd", 2200, 30),
     ("enclosing", [1024, 128, 16], "svdd", 3000, 36),
@@ -41,7 +41,7 @@ BUDGETS = [
     ("enclosing", [8192, 32, 2], "solve", 350, 8),
     ("enclosing", [1024, 128, 16], "solve", 650, 8),
     ("enclosing", [128, 256, 128], "solve", 1100, 12),
-    ("inscribed", [4096, 32, 3], "solve", 400, 11),
+    ("inscribed", [4096, 32, 3], "solve", 400, 8),
     ("inscribed", [128, 256, 32], "solve", 2000, 20),
 ]
 ALWAYS = 12

@@ -1,6 +1,6 @@
 """Control flow that the solvers share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -21,6 +21,14 @@ def when(condition: Array, update: Callable[[State], State], state: State) -> St
         return jnp.zeros_like(pair[0]), update(pair[1])
 
     return lax.while_loop(lambda pair: pair[0], turn, (condition, state))[1]
+
+
+def first_case(cases: Sequence[tuple[Array, int]], otherwise: Array | int) -> Array:
+    """The code of the first case that holds. Unlike `jnp.select`, it fuses into one operation."""
+    code = jnp.asarray(otherwise, jnp.int32)
+    for holds, name in reversed(cases):
+        code = jnp.where(holds, jnp.int32(name), code)
+    return code
 
 
 def choose(condition: Array, chosen: State, otherwise: State) -> State:

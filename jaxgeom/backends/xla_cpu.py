@@ -28,6 +28,7 @@ LONG_VECTOR = 4096
 # A matrix of this many elements stays in the processor's cache.
 CACHED_ELEMENTS = 2**18
 _NEAREST_ELEMENTS = 2**13  # and of this many, about in its first level
+_SMALL_ELEMENTS = 2**14  # up to here, dispatching the operations costs as much as they do
 # Long reductions first combine this many slabs, elementwise, which XLA vectorises and fuses.
 FOLD = 8
 
@@ -135,6 +136,20 @@ def max_over_columns(terms: Terms, count: int, dim: int) -> Array:
     whole = in_lockstep() or (count * dim <= CACHED_ELEMENTS and dim < 2 * _GROUP)
     parts = [terms(slice(None))] if whole else _folded(terms, dim, lax.max)
     return functools.reduce(lax.max, (part.max(1) for part in parts))
+
+
+def squares_of_product(left: Array, right: Array) -> Array:
+    """The squared norm of each column of `left @ right`.
+
+    A product of two matrices would keep a small problem's loops from being compiled as a whole.
+    """
+    if not ONE_CPU.value or right.size > _SMALL_ELEMENTS:
+        return (jnp.matmul(left, right, precision="highest") ** 2).sum(0)
+
+    def add(row: Array, total: Array) -> Array:
+        return total + jnp.matmul(pick(left, row), right, precision="highest") ** 2
+
+    return lax.fori_loop(0, len(left), add, jnp.zeros_like(right[0]))
 
 
 def countdown(length: int, dtype: DTypeLike) -> Array:

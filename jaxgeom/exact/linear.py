@@ -9,8 +9,8 @@ Any `x` is feasible at its least slack, so there is no first phase. The method w
 3. The point and its multipliers are refined, and all rows are checked.
 
 Primal pivots are the quicker on rows in general position. On a fine grid they walk from each row
-to its neighbour, so they get about two for each dimension. Once they have stalled, dual pivots do
-all the rest, as a proximal-point method: each answer is the anchor of the next problem.
+to its neighbour, so they have a budget. Once that is spent, dual pivots do all the rest, as a
+proximal-point method whose anchor is the best feasible point so far.
 
 With many rows, a pass pivots on a working set: the basis, and the rows that the last check found
 most violated. The caller certifies the result, and starts again if need be.
@@ -24,27 +24,37 @@ from jax import Array, lax
 
 from jaxgeom.backends.indexing import renumbered, take
 from jaxgeom.backends.lockstep import only_if
-from jaxgeom.backends.loops import when
+from jaxgeom.backends.loops import first_case, when
 from jaxgeom.backends.xla_cpu import stored
 from jaxgeom.exact import primal, proximal
 from jaxgeom.exact.program import Part, Program, part_of
 from jaxgeom.exact.refinement import refined_duals, refined_point
-from jaxgeom.exact.tableau import FLAT, Tableau, add, empty, is_steep, objective_of
+from jaxgeom.exact.tableau import Tableau, add, empty, is_steep, objective_of
 from jaxgeom.exact.working_set import most_urgent
 from jaxgeom.linalg.dense import dot, least, matmul, matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps, tiny
 from jaxgeom.linalg.selection import first_true
 
+# The budget of primal pivots. Rows in general position need about 1.4 for each slot.
+_PIVOTS_PER_SLOT, _SPARE_PIVOTS = 2, 8
 # The proximal term reaches eps ** -_FIRST_REACH times as far as the farthest row, so that it stands
-# out from rounding and breaks ties. From the second anchor on it is 1 / eps, which leaves no bias.
+# out from rounding and breaks ties. Once that problem is solved, 1 / eps leaves no bias.
 _FIRST_REACH = 0.7
-_MOST_ANCHORS = 4
+_MOST_SOLVED = 4  # proximal problems
 # Primal pivots pass rows that they near too slowly to tell. Dual pivots would only undo their work,
-# so they leave a violation of this many roundings, which is within the certificate's floor.
-_LENIENCE = 8
-_MOST_IDLE = 2  # passes in a row without a step
+# so a violation of this many roundings is left to the caller's next round.
+_LENIENCE = 64
+_CLEAR_RAY = 4  # a ray's slope is this many times the least that pivots follow
+_MOST_IDLE = 4  # passes in a row without a step
 # The inverse is square. With few rows in more dimensions than this, it would dwarf the data.
 _ALWAYS_AFFORDABLE = 256
+
+# What the next pass does.
+_DONE = 0
+_CLIMB = 1  # primal pivots
+_DESCEND = 2  # dual pivots, and then primal ones if any are left
+_DROP = 3  # the rows of negative weight leave, and the point stays
+_ESCAPED = -1  # nothing, as `t` grows without end
 
 
 class Vertex(NamedTuple):
@@ -60,31 +70,32 @@ class _State(NamedTuple):
 
     tableau: Tableau
     z: Array  # (d + 1,): `x` and `t`
-    rows: Array | None  # the working set beside the basis, or None for all rows
     best: Array  # the feasible `z` with the largest `t` so far, and in the end the answer
-    weights: Array
-    ray: Array
-    anchor: Array
-    anchors: Array  # how many there have been since the primal pivots stalled
-    moved: Array  # whether the anchor is new
-    stale: Array  # the next pass begins with dual pivots
+    rows: Array | None  # the working set beside the basis, or None for all rows
+    task: Array
+    budget: Array  # the primal pivots that are left
     steps: Array
-    pivots: Array  # primal ones
+    solved: Array  # proximal problems
     idle: Array
-    going: Array
 
 
-def _pivots(p: Part, s: _State, farthest: Array) -> tuple[primal.Iterate, Array]:
-    """The pivots of one pass, and whether the primal ones had their turn."""
+def _reach(offsets: Array, solved: Array) -> Array:
+    # An offset near the largest float stands for no limit, and would make the reach overflow.
+    unit = eps(offsets)
+    farthest = max_abs(jnp.where(offsets < jnp.finfo(offsets.dtype).max * unit**2, offsets, 0))
+    factor = jnp.where(solved > 0, 1 / unit, unit**-_FIRST_REACH)
+    return jnp.where(farthest > 0, farthest, 1) * factor
 
-    def descend(_: object) -> tuple[Tableau, Array, Array, Array]:
-        reach = farthest * jnp.where(s.anchors > 1, 1 / eps(s.z), eps(s.z) ** -_FIRST_REACH)
-        term = proximal.Term(s.anchor, reach)
-        end = proximal.descend(p, s.tableau.ids, s.z, term, ~s.moved, s.steps)
-        return end.tableau, end.z, end.steps, (s.anchors == 0) & ~end.entering.violated
 
-    t, z, steps, climbs = when(s.stale, descend, (s.tableau, s.z, s.steps, s.going))
-    return primal.climb(p, t, z, steps, s.pivots, climbs & (steps < p.max_steps)), climbs
+def _pivots(program: Program, p: Part, s: _State) -> primal.Iterate:
+    def descend(_: object) -> tuple[Tableau, Array, Array]:
+        term = proximal.Term(s.best, _reach(program.offsets, s.solved))
+        end = proximal.descend(p, s.tableau.ids, s.z, term, s.budget > 0, s.steps)
+        return end.tableau, end.z, end.steps
+
+    t, z, steps = when(s.task == _DESCEND, descend, (s.tableau, s.z, s.steps))
+    going = ((s.budget > 0) | (s.task == _DROP)) & (steps < p.max_steps)
+    return primal.climb(p, t, z, steps, jnp.where(s.task == _DROP, 0, s.budget), going)
 
 
 def _refined(
@@ -99,9 +110,10 @@ def _refined(
     return t._replace(duals=refined_duals(t, basis, magnitudes)), z
 
 
-def _recession(program: Program, ray: Array) -> Array:
-    """Positive for the rows that recede along the ray. Any other blocks it, however far off."""
-    return jnp.where(program.offsets < np.inf, -program.heights(ray.at[-1].set(0)), np.inf)
+def _recession(program: Program, t: Tableau) -> Array:
+    """Positive for the rows that recede along the slope. Any other blocks it, however far off."""
+    ray = vecmat(t.slopes, t.inverse).at[-1].set(0)
+    return jnp.where(program.offsets < np.inf, -program.heights(ray), np.inf)
 
 
 def _renewed(rows: Array, slack: Array, dim: int) -> Array:
@@ -109,52 +121,48 @@ def _renewed(rows: Array, slack: Array, dim: int) -> Array:
     return jnp.append(most_urgent(-slack, len(rows), dim, len(rows) // 2), rows)[: len(rows)]
 
 
-def _pass(program: Program, p: Part, ids: Array | None, farthest: Array, s: _State) -> _State:
+def _pass(program: Program, p: Part, ids: Array | None, s: _State) -> _State:
     """`p` holds the rows `ids` of the program, or all."""
-    end, climbed = _pivots(p, s, farthest)
+    end = _pivots(program, p, s)
     t, z = _refined(program, p, ids, end)
-    # Pivots judge by norms, so they miss a slope of eps that matters over a distance of 1 / eps.
-    # They go on at the scale of what is left.
-    left = max_abs(jnp.where(t.used, jnp.minimum(t.duals, 0), t.duals))
+    budget, slope = jnp.where(s.task == _DROP, s.budget, end.budget), max_abs(t.slopes)
 
     slack = program.offsets - (vecmat(z, p.columns) if ids is None else program.heights(z))
     margin, drift = least(slack), max_abs(jnp.where(t.used, take(slack, t.ids), 0))
-    violated = -margin > jnp.where(climbed, _LENIENCE, 1) * p.noise(z) + drift
+    violated = -margin > jnp.where(s.budget > 0, _LENIENCE, 1) * p.noise(z) + drift
     feasible = z + margin * objective_of(z)
     best = jnp.where(feasible[-1] > s.best[-1], feasible, s.best)
 
-    # Primal pivots that end on a slope have found no row to block it.
-    stalled, ray, slopes = primal.has_stalled(end), vecmat(t.slopes, t.inverse), end.tableau.slopes
-    unblocked = climbed & ~stalled & is_steep(dot(slopes, slopes)) & (end.steps < p.max_steps)
+    # Primal pivots that end on a slope, with some to spare, have found no row to block it.
+    slopes = end.tableau.slopes
+    unblocked = (end.budget > 0) & (end.steps < p.max_steps) & is_steep(dot(slopes, slopes))
     if ids is not None:
-        slack = only_if(unblocked & (ray != 0).any(), lambda _: _recession(program, ray), slack)
+        slack = only_if(unblocked & (slope > 0), lambda _: _recession(program, t), slack)
         unblocked &= least(slack) > 0
-    escapes = unblocked & (ray[-1] > (4 * FLAT * eps(ray)) ** 2)
+    # Pivots judge by norms, so they miss a slope of eps that matters over a distance of 1 / eps.
+    # Primal ones can go on at the scale of what refinement has found.
+    rises = jnp.where(budget > 0, slope > 0, is_steep(slope**2)) & ~unblocked
+    negative = t.negative.any() & ~unblocked
 
-    moves_anchor = jnp.where(s.anchors == 0, stalled, ~violated)
-    anchors = s.anchors + moves_anchor.astype(jnp.int32)
+    solved = s.solved + ((s.budget == 0) & ~violated & ~negative).astype(jnp.int32)
     idle = jnp.where(end.steps > s.steps, 0, s.idle + 1)
-    going = (violated | ((left > 0) & ~unblocked)) & ~escapes
-    going &= (end.steps < p.max_steps) & (anchors <= _MOST_ANCHORS) & (idle < _MOST_IDLE)
+    spent = (end.steps >= p.max_steps) | (solved >= _MOST_SOLVED) | (idle >= _MOST_IDLE)
+    cases = [
+        (unblocked & is_steep(dot(t.slopes, t.slopes) / _CLEAR_RAY**2), _ESCAPED),
+        (spent, _DONE),
+        (violated, _DESCEND),
+        (negative, _DROP),
+        (rises & (budget > 0), _CLIMB),
+        (rises, _DESCEND),
+    ]
+    task = first_case(cases, _DONE)
     rows = s.rows
     if rows is not None:
-        rows = only_if(going, lambda rows: _renewed(rows, slack, len(z) - 1), rows)
-    return _State(
-        tableau=t._replace(duals=t.duals * (1 / jnp.maximum(left, tiny(left) ** 0.5))),
-        z=z,
-        rows=rows,
-        best=jnp.where(going | violated, best, z),
-        weights=jnp.where(t.used, t.duals, 0),
-        ray=jnp.where(escapes, ray, 0),
-        anchor=jnp.where(moves_anchor, jnp.where(violated, best, z), s.anchor),
-        anchors=anchors,
-        moved=moves_anchor,
-        stale=going & (violated | moves_anchor),
-        steps=end.steps,
-        pivots=end.pivots,
-        idle=idle,
-        going=going,
-    )
+        rows = only_if(task > _DONE, lambda rows: _renewed(rows, slack, len(z) - 1), rows)
+    scale = jnp.where(task == _CLIMB, 1 / jnp.maximum(slope, tiny(slope) ** 0.5), 1)
+    best = jnp.where((task > _DONE) | violated, best, z)
+    t = t._replace(duals=t.duals * scale)
+    return _State(t, z, best, rows, task, budget, end.steps, solved, idle)
 
 
 def _within_span(program: Program) -> tuple[Program, Array]:
@@ -167,59 +175,57 @@ def _within_span(program: Program) -> tuple[Program, Array]:
     return program._replace(normals=within, magnitudes=magnitudes, units=ones, factors=ones), span
 
 
-def _first(
-    program: Program, nearest: Array, known: Array, rows: Array | None, spare: Array
-) -> _State:
+def _first(program: Program, nearest: Array, known: Array, rows: Array | None) -> _State:
     """At the origin, with the nearest row in the basis, or with the `known` ones to be loaded."""
     index = first_true(program.offsets == nearest)
     row = stored(program.columns(program.normals, index[None])[:, 0])
-    t, z = add(empty(row), row, index), nearest * objective_of(row)
+    t, z, zero = add(empty(row), row, index), nearest * objective_of(row), jnp.int32(0)
     known = jnp.where(take(program.offsets, known) < np.inf, known, -1)
     known, warm = jnp.pad(known, (0, len(z) - len(known)), constant_values=-1), (known >= 0).any()
-    none, zero, no = jnp.zeros_like(z), jnp.int32(0), jnp.bool_(False)
-    t = t._replace(ids=jnp.where(warm, known, t.ids))
-    return _State(t, z, rows, z, none, none, z, zero, no, warm, zero, -spare, zero, ~no)
+    return _State(
+        tableau=t._replace(ids=jnp.where(warm, known, t.ids)),
+        z=z,
+        best=z,
+        rows=rows,
+        task=jnp.where(warm, jnp.int32(_DESCEND), _CLIMB),
+        budget=jnp.int32(_PIVOTS_PER_SLOT * len(z) + _SPARE_PIVOTS),
+        steps=zero,
+        solved=zero,
+        idle=zero,
+    )
 
 
 def solve(
-    program: Program,
-    known: Array,
-    rows: Array | None,
-    max_steps: Array,
-    roughly: Array,
-    spare: Array,
+    program: Program, known: Array, rows: Array | None, max_steps: Array, roughly: Array
 ) -> Vertex:
     """Starts at the origin, or with the `known` rows of a basis, with -1 for none.
 
-    `rows` is the first working set, or None to pivot on all. Primal pivots may scan `roughly`,
-    and get `spare` more before they count as stalled.
+    `rows` is the first working set, or None to pivot on all. If primal pivots may scan `roughly`,
+    they choose the blocking row in float32.
     """
-    (count, dim), offsets = program.normals.shape, program.offsets
+    count, dim = program.normals.shape
     if dim > max(2 * count, _ALWAYS_AFFORDABLE):
         within, span = _within_span(program)
-        v = solve(within, known, rows, max_steps, roughly, spare)
+        v = solve(within, known, rows, max_steps, roughly)
         return v._replace(x=matvec(span, v.x), ray=matvec(span, v.ray))
 
-    nearest = least(offsets)
+    nearest = least(program.offsets)
     # The last term keeps a rate over a slack of zero finite.
     tolerance = program.tolerance + eps(nearest) * jnp.abs(nearest) + tiny(nearest) ** 0.75
     program = program._replace(tolerance=tolerance)
     whole = part_of(program, None, roughly, max_steps) if rows is None else None
-    # An offset near the largest float stands for no limit, and would make the reach overflow.
-    farthest = max_abs(
-        jnp.where(offsets < jnp.finfo(offsets.dtype).max * eps(offsets) ** 2, offsets, 0)
-    )
-    farthest = jnp.where(farthest > 0, farthest, 1)
 
     def one_pass(s: _State) -> _State:
         if whole is not None:
-            return _pass(program, whole, None, farthest, s)
+            return _pass(program, whole, None, s)
         assert s.rows is not None
         t, ids = s.tableau, jnp.append(s.tableau.ids, s.rows)
         s = s._replace(tableau=t._replace(ids=jnp.where(t.used, lax.iota(jnp.int32, dim + 1), -1)))
-        return _pass(program, part_of(program, ids, roughly, max_steps), ids, farthest, s)
+        return _pass(program, part_of(program, ids, roughly, max_steps), ids, s)
 
-    end = lax.while_loop(lambda s: s.going, one_pass, _first(program, nearest, known, rows, spare))
+    end = lax.while_loop(lambda s: s.task > _DONE, one_pass, _first(program, nearest, known, rows))
+    t = end.tableau
+    ray = jnp.where(end.task == _ESCAPED, vecmat(t.slopes, t.inverse), 0)
     # A row takes the first free slot, so no slot beyond their number is used.
-    ids, weights = end.tableau.ids[:count], end.weights[:count]
-    return Vertex(end.best[:-1], end.ray[:-1], ids, weights, end.steps)
+    weights = jnp.where(t.used, t.duals, 0)[:count]
+    return Vertex(end.best[:-1], ray[:-1], t.ids[:count], weights, end.steps)

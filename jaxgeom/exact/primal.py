@@ -3,6 +3,8 @@
 The point `z` stays feasible and the rows of the basis stay tight. A pivot may drop a row whose
 multiplier is negative. Then `z` moves along the objective's projection onto the null space of the
 basis, until another row blocks it and enters.
+
+Once their budget is spent, pivots only drop rows, until no multiplier is negative.
 """
 
 from typing import NamedTuple
@@ -18,16 +20,15 @@ from jaxgeom.backends.xla_cpu import stored
 from jaxgeom.exact.program import Part
 from jaxgeom.exact.tableau import Tableau, add, drop, is_steep
 from jaxgeom.linalg.dense import dot, matvec, vecmat
-from jaxgeom.linalg.floats import eps
+from jaxgeom.linalg.floats import eps, tiny
 from jaxgeom.linalg.selection import near_argmax
 
 # An edge is taken once it is half as steep as the projection. That saves a few pivots.
 _EAGERNESS = 2
-# Rows in general position need about 1.4 pivots per slot. Many more mean a walk along a fine grid.
-_PIVOTS_PER_SLOT, _SPARE_PIVOTS = 2, 8
-# Errors build up in the inverse, so a rate below eps ** _RATE_DIGITS counts as zero.
-_RATE_DIGITS = 0.75
-_ROUGH_RATE = 1e-6  # the same for a scan in float32
+# A rate of this many machine epsilons is rounding, and counts as zero. With more, pivots would pass
+# rows by more than the certificate allows.
+_NOISE = 16
+_ROUGH_NOISE = 1e-6  # the same rate for a scan in float32
 
 
 class Iterate(NamedTuple):
@@ -36,17 +37,13 @@ class Iterate(NamedTuple):
     slack: Array  # (m,)
     leaving: Array  # the slot that the next pivot frees, or -1
     steps: Array
-    pivots: Array
+    budget: Array  # the pivots that may still move `z`
     going: Array
-
-
-def has_stalled(s: Iterate) -> Array:
-    return s.pivots >= _PIVOTS_PER_SLOT * len(s.z) + _SPARE_PIVOTS
 
 
 def _scan(p: Part, direction: Array) -> tuple[Array, Array | float]:
     """How fast each row nears, and the rounding of that for a direction of unit length."""
-    noise = eps(direction) ** _RATE_DIGITS
+    noise = _NOISE * eps(direction)
     if (rough := p.rough) is None:
         return vecmat(direction, p.columns), noise
     rates = lax.cond(
@@ -54,7 +51,7 @@ def _scan(p: Part, direction: Array) -> tuple[Array, Array | float]:
         lambda: vecmat(direction.astype(rough.dtype), rough).astype(direction.dtype),
         lambda: vecmat(direction, p.columns),
     )
-    return rates, jnp.where(p.roughly, _ROUGH_RATE, noise)
+    return rates, jnp.where(p.roughly, _ROUGH_NOISE, noise)
 
 
 def _climb(p: Part, s: Iterate) -> Iterate:
@@ -78,20 +75,19 @@ def _climb(p: Part, s: Iterate) -> Iterate:
         tableau = add(s.tableau, matvec(s.tableau.inverse, row), index)
         return s._replace(tableau=tableau, z=z, slack=slacks, steps=s.steps + 1)
 
-    rises = is_steep(slope_squared)
+    rises = is_steep(slope_squared) & (s.budget > 0)
     return only_if(blocked & rises, advance, s._replace(going=blocked | ~rises))
 
 
 def _priced(s: Iterate) -> Iterate:
     """Chooses the row to drop, if any, and ends the solve if no direction rises."""
-    t = s.tableau
-    negative, slopes = t.used & (t.duals < 0), t.slopes
-    steepness = jnp.where(negative, t.duals**2 / t.squares, 0)
-    slot, slope_squared = near_argmax(steepness), dot(slopes, slopes)
+    t, budget = s.tableau, jnp.maximum(s.budget - 1, 0)
+    steepness = jnp.where(t.negative, jnp.fmax(t.duals**2 / t.squares, tiny(s.z)), 0)
+    slot, slope_squared = near_argmax(steepness), dot(t.slopes, t.slopes)
     edge = pick(steepness, slot)
-    drops = is_steep(edge) & (edge * _EAGERNESS**2 > slope_squared)
-    s = s._replace(leaving=jnp.where(drops, slot, -1), pivots=s.pivots + 1)
-    return s._replace(going=s.going & (drops | is_steep(slope_squared)) & ~has_stalled(s))
+    drops = jnp.where(budget > 0, is_steep(edge) & (edge * _EAGERNESS**2 > slope_squared), edge > 0)
+    going = s.going & (drops | (is_steep(slope_squared) & (budget > 0)))
+    return s._replace(leaving=jnp.where(drops, slot, -1), budget=budget, going=going)
 
 
 def _pivot(p: Part, s: Iterate) -> Iterate:
@@ -99,7 +95,7 @@ def _pivot(p: Part, s: Iterate) -> Iterate:
     return _priced(_climb(p, s._replace(tableau=tableau)))
 
 
-def climb(p: Part, t: Tableau, z: Array, steps: Array, pivots: Array, going: Array) -> Iterate:
-    """Pivots until no direction rises, no row blocks, or they have stalled."""
-    first = Iterate(t, z, p.offsets - vecmat(z, p.columns), jnp.int32(-1), steps, pivots, going)
+def climb(p: Part, t: Tableau, z: Array, steps: Array, budget: Array, going: Array) -> Iterate:
+    """Pivots until no direction rises, no row blocks, or the `budget` is spent."""
+    first = Iterate(t, z, p.offsets - vecmat(z, p.columns), jnp.int32(-1), steps, budget, going)
     return iterate(_pivot, p, first, pivot_block(len(z)))

@@ -10,6 +10,7 @@ from jaxgeom.linalg.dense import matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps
 
 _STEPS = 3  # for the multipliers: the first solves, and the others correct
+_BALANCED = 8  # machine epsilons of a variable's terms: half of what the certificate allows
 _WELL_CONDITIONED = 16  # the squared norm of a row of the inverse
 
 
@@ -25,21 +26,21 @@ def refined_point(t: Tableau, basis: Array, offsets: Array, z: Array) -> Array:
 def refined_duals(t: Tableau, basis: Array, magnitudes: Array) -> Array:
     """`t.duals` afresh, accurate to each variable's own terms.
 
-    One that is no larger than its error becomes an exact zero. But a positive weight above eps
-    stays, as the others balance with it.
+    It ends once the positive ones balance by themselves. Until then, a dual that is no larger than
+    its error becomes an exact zero. But a multiplier above eps stays: the others balance with it.
     """
     unit, sizes = eps(basis), jnp.abs(t.inverse)
 
     def refine(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        weights = jnp.where(t.used, state[0], 0)
+        weights = jnp.where(t.used, jnp.maximum(state[0], 0), 0)
         residual = objective_of(weights) - vecmat(weights, basis)
-        terms = vecmat(jnp.abs(weights), magnitudes)
-        matters = jnp.abs(residual) > FLAT * unit * terms
+        terms = vecmat(weights, magnitudes)
+        matters = jnp.abs(residual) > _BALANCED * unit * terms
         residual = jnp.where(matters, residual, 0)
         # The inverse's own error, and the rounding of the residual.
         noise = 2 * FLAT * (jnp.abs(residual) + max_abs(residual)) + jnp.where(matters, terms, 0)
         duals, error = weights + matvec(t.inverse, residual), matvec(sizes, noise)
-        error = jnp.where(t.used & (duals > 0), jnp.minimum(error, 1), error)
+        error = jnp.where(t.used, jnp.minimum(error, 1), error)
         return jnp.where(jnp.abs(duals) > unit * error, duals, 0), matters.any()
 
     start = jnp.zeros_like(t.duals), jnp.bool_(True)

@@ -38,6 +38,10 @@ class Tableau(NamedTuple):
     def used(self) -> Array:
         return self.ids >= 0
 
+    @property
+    def negative(self) -> Array:
+        return self.used & (self.duals < 0)
+
     def free_part(self, coordinates: Array) -> Array:
         return jnp.where(self.used, 0, coordinates)
 
@@ -59,6 +63,10 @@ def empty(z: Array) -> Tableau:
     """With no row, for points like `z`."""
     identity, none = np.eye(len(z), dtype=z.dtype), jnp.full(len(z), -1, jnp.int32)
     return Tableau(jnp.asarray(identity), objective_of(z), jnp.ones_like(z), none)
+
+
+def from_inverse(inverse: Array, ids: Array) -> Tableau:
+    return Tableau(inverse, inverse[:, -1], row_sums(inverse**2), ids)
 
 
 def drop(t: Tableau, slot: Array) -> Tableau:
@@ -88,8 +96,7 @@ def add(t: Tableau, coordinates: Array, index: Array) -> Tableau:
     square, pivot = dot(outside, outside), pick(outside, slot)
     length = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(square)
     scale, here = 1 / (square + length * pivot), lax.iota(jnp.int32, len(free)) == slot
-    by_normal = jnp.where(free, outside * scale, coordinates * (1 / square))
-    by_normal = jnp.where(here, -1 / square, by_normal)
+    by_normal = jnp.where(here, -1, coordinates) * jnp.where(free & ~here, scale, 1 / square)
     by_old = jnp.where(here, 1, outside * (scale * length))
     return Tableau(
         inverse=t.inverse - by_old[:, None] * old[None] - by_normal[:, None] * normal[None],
@@ -105,7 +112,7 @@ def _by_qr(rows: Array, ids: Array, least: Array) -> tuple[Tableau, Array]:
     count = first_true(jnp.append(~(jnp.diagonal(r) ** 2 > least), True))
     used = lax.iota(jnp.int32, len(ids)) < count
     inverse = solve_triangular(jnp.where(used[None], r, jnp.eye(len(r), dtype=r.dtype)), q.T)
-    return Tableau(inverse, inverse[:, -1], row_sums(inverse**2), jnp.where(used, ids, -1)), count
+    return from_inverse(inverse, jnp.where(used, ids, -1)), count
 
 
 def factorise(rows: Array, ids: Array, least: Array) -> Tableau:

@@ -17,7 +17,7 @@ from jaxgeom.linalg.selection import leaders, period, run_leaders
 _SHARE, _LEAST, _MOST = 64, 256, 2048
 # The most violated rows lie on one side. A few for each dimension would only push the centre to the
 # other side, one scan after another.
-_ROWS_PER_DIMENSION = 8
+_ROWS_PER_DIMENSION, _LEAST_PER_DIMENSION = 8, 6
 
 
 def working_set_size(matrix: Any) -> int | None:
@@ -32,6 +32,13 @@ def working_set_size(matrix: Any) -> int | None:
         return min(size, count)
     # Short rows are scanned so quickly that it takes more of them to repay a set.
     return size if count > 2 * size and (count > _MOST or not has_short_rows(matrix)) else None
+
+
+def vertex_set_size(matrix: Any) -> int | None:
+    """The same beside a basis that fills up, as a linear program's does."""
+    count, dim = matrix.shape
+    width = max(working_set_size(matrix) or count, _LEAST_PER_DIMENSION * dim)
+    return width if 2 * width + dim < count else None
 
 
 def most_urgent(urgency: Array, width: int, dim: int, count: int | None = None) -> Array:

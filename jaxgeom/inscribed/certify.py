@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxgeom import verdict
 from jaxgeom.backends.indexing import take
-from jaxgeom.backends.loops import choose, when
+from jaxgeom.backends.lockstep import only_if
+from jaxgeom.backends.loops import choose
 from jaxgeom.backends.xla_cpu import spread, stored
 from jaxgeom.inputs.options import Options
 from jaxgeom.inscribed.equalities import coordinates, embed, holds_at
@@ -151,7 +152,7 @@ def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
     if ids is not None and faces.rounding is None:
         # Weights that decay over many orders, as on Gaussian tails, end below the pivots' rounding.
         excess = jnp.where(jnp.abs(residual) > tolerance * terms, residual, 0)
-        surcharge, left = when(
+        surcharge, left = only_if(
             balanced & (excess != 0).any(),
             lambda _: _within_limits(faces, excess, bound),
             (surcharge, excess),
@@ -171,7 +172,11 @@ def _best_dual(faces: Faces, solution: Solution, rtol: Array, earlier: Dual | No
         heavy = on_simplex(dual.weights, dual.weights > FLOOR * eps(dual.weights))
         trimmed = _dual(faces, heavy, None, rtol)
         return choose((trimmed.bound < np.inf) & (dual.bound == np.inf), trimmed, dual)
-    return dual if earlier is None else choose(earlier.bound < dual.bound, earlier, dual)
+    if earlier is None:
+        return dual
+    # An imbalance counts against a bound, or weights would be kept because it has lowered theirs.
+    old, new = (d.bound + jnp.abs(dot(d.residual, solution.x)) for d in (earlier, dual))
+    return choose(old < new, earlier, dual)
 
 
 class Proof(NamedTuple):

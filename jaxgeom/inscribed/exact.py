@@ -17,7 +17,7 @@ from jaxgeom.backends.loops import when
 from jaxgeom.exact import linear
 from jaxgeom.exact.linear import Vertex
 from jaxgeom.exact.program import Program
-from jaxgeom.exact.working_set import working_set_size
+from jaxgeom.exact.working_set import vertex_set_size
 from jaxgeom.inputs.options import Options
 from jaxgeom.inscribed import interior_point
 from jaxgeom.inscribed.certify import Dual, Proof, ball_of, no_dual, prove
@@ -33,16 +33,11 @@ from jaxgeom.result import Ball
 from jaxgeom.rounds import Round, first_rtol, in_rounds
 from jaxgeom.verdict import Solution
 
-# The basis has d + 1 rows, and a working set needs several times as many to hold them all.
-_ROWS_PER_DIMENSION = 6
 # In more dimensions than this, pivots from afar cost more than an interior-point guess, unless
 # there are so many rows for each dimension that working sets skip most.
 _GUESSED, _GUESSED_ROWS = 256, 16
 # But a small support needs few. So a trial round comes first, with a step for this many dimensions.
 _TRIAL = 5
-# Dual pivots can be slow too, on a long polytope that lies askew. So the first round ends after
-# this many steps for each slot. Later ones then start cold, with a quarter as many primal pivots.
-_PATIENCE = 48
 
 
 class _Plan(NamedTuple):
@@ -114,13 +109,8 @@ def _propose(
     units, factors, offsets, tolerance = only_if(later, rescaled, plain)
     magnitudes = None if faces.rounding is None else faces.rounding.magnitudes
     program = Program(faces.normals, magnitudes, units, factors, offsets, tolerance)
-    patience = _PATIENCE * (len(x) + 1)
-    primal = later & (m.steps >= patience)
-    known = jnp.where(plan.warm & ~primal & ~skip, m.basis, -1)
-    max_steps = jnp.where(skip, 0, jnp.where(later, max_steps, jnp.minimum(max_steps, patience)))
-    v = linear.solve(
-        program, known, rows, max_steps, ~later, jnp.where(primal, jnp.int32(patience // 4), 0)
-    )
+    known = jnp.where(plan.warm & ~skip, m.basis, -1)
+    v = linear.solve(program, known, rows, jnp.where(skip, 0, max_steps), ~later)
     # A row such as `x[j] >= 0` has no rounding of its own, so traces must become exact zeros.
     noise = jnp.where(later, 8 * eps(x) * max_abs(v.x), 0)
     center = x + units * jnp.where(jnp.abs(v.x) > noise, v.x, 0)
@@ -139,16 +129,10 @@ def _error(proof: Proof) -> Array:
     )
 
 
-def _width(faces: Faces) -> int | None:
-    """The size of a working set beside the basis, or None unless it leaves out most rows."""
-    count, dim = faces.normals.shape
-    width = max(working_set_size(faces.normals) or count, _ROWS_PER_DIMENSION * dim)
-    return width if 2 * width + dim < count else None
-
-
 def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[Proof, Array]:
     """The best proof, and the steps taken."""
-    (count, dim), skip, width = faces.normals.shape, faces.trivial | skip, _width(faces)
+    (count, dim), skip = faces.normals.shape, faces.trivial | skip
+    width = vertex_set_size(faces.normals)
     x, slots = jnp.zeros(dim, faces.offsets.dtype), min(count, dim + 1)
     dual, dense = no_dual(slots, x), not isinstance(faces.normals, Sparse)
     if options.start is not None:

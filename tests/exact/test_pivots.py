@@ -36,11 +36,12 @@ def test_the_tableau_after_hundreds_of_pivots(dtype):
         zero, z = jnp.int32(0), jnp.zeros(len(columns), dtype)
         p = Part(columns, offsets, None, jnp.bool_(False), dtype(1e-30), jnp.int32(10**6))
         term, none = proximal.Term(z, dtype(1e3)), jnp.full(len(z), -1, jnp.int32)
-        climbed = primal.climb(p, tableau.empty(z), z, zero, zero, jnp.bool_(True))
+        budget = jnp.int32(1000)
+        climbed = primal.climb(p, tableau.empty(z), z, zero, budget, jnp.bool_(True))
         return climbed, proximal.descend(p, none, z, term, jnp.bool_(False), zero)
 
-    for end, least in zip(both(rows.T, b), (100, 300), strict=True):
-        assert end.pivots >= least
+    for end, least in zip(both(rows.T, b), (100, 200), strict=True):
+        assert end.steps >= least
         check_tableau(end.tableau, rows, 16)
         np.testing.assert_allclose(end.tableau.duals, end.tableau.inverse[:, -1], 0, 1e-4)
 
