@@ -127,6 +127,52 @@ def fair_shares(rng, m, d):
     return _joined((-coalitions, -((coalitions @ worth) ** power)), total)
 
 
+def schedules(rng, m, d):
+    """Planning: the times of events, with limits on their differences that many paths attain."""
+    first, second = np.array([rng.choice(d, 2, replace=False) for _ in range(m - 2 * d)]).T
+    times = np.sort(rng.integers(0, 1000, d))
+    gaps = times[first] - times[second] + rng.integers(0, 4, len(first)) * 5
+    return _joined((np.eye(d)[first] - np.eye(d)[second], gaps), _between(np.eye(d), 0, 1440))
+
+
+def linear_region(rng, m, d):
+    """Neural networks: the inputs at which no unit of a deep ReLU network changes its sign."""
+    x, slopes, values, parts = rng.random(d), np.eye(d), np.zeros(d), [_between(np.eye(d), 0, 1)]
+    for width in [(m - 2 * d) // 6] * 6:
+        weights = rng.normal(0, (2 / len(slopes)) ** 0.5, (width, len(slopes)))
+        slopes, values = weights @ slopes, weights @ values + rng.normal(0, 0.1, width)
+        signs = np.sign(slopes @ x + values)
+        parts.append((-signs[:, None] * slopes, signs * values))
+        slopes, values = slopes * (signs > 0)[:, None], values * (signs > 0)
+    return _joined(*parts)
+
+
+def voronoi_cell(rng, m, d):
+    """Crystallography: the points nearer to one site of a skewed lattice than to its neighbours."""
+    moves = rng.integers(-1, 2, (m // 2 - d, d)) * (rng.random((m // 2 - d, d)) < 3 / d)
+    basis = np.eye(d) + np.triu(rng.integers(-1, 2, (d, d)), 1) * rng.choice([0, 0.1, 0.5])
+    sites = np.r_[np.eye(d), moves[moves.any(1)]] @ basis
+    middle, half = sites @ rng.integers(-20, 21, d), (sites**2).sum(1) / 2
+    return _between(sites, middle - half, middle + half)
+
+
+def decays(rng, m, d):
+    """Relaxometry: mixtures of exponentials, nearly dependent, that fit a signal within its noise."""
+    kernel = np.exp(-np.outer(np.linspace(0, 5, (m - d) // 2), np.geomspace(0.1, 30, d)))
+    signal, noise = kernel @ rng.exponential(1, d), 10 ** rng.uniform(-2, -1)
+    return _joined(_between(kernel, signal - noise, signal + noise), (-np.eye(d), np.zeros(d)))
+
+
+def potentials(rng, m, d):
+    """Optimal transport: Kantorovich's potentials on a line, which any constant may be added to."""
+    k = min(d // 2, int((m - 1) ** 0.5))
+    sources, sinks = np.sort(rng.random((2, k)))
+    first, second = np.divmod(np.arange(k * k), k)
+    pairs = np.eye(d)[first] + np.eye(d)[k + second], (sources[first] - sinks[second]) ** 2
+    value = ((sources - sinks) ** 2).sum() - rng.uniform(0, 0.1) * k
+    return _joined(pairs, (-1.0 * (np.arange(d) < 2 * k)[None], [-value]))
+
+
 def trajectory(rng, n, d):
     return _responses(rng, n, d) @ rng.normal(size=d)
 
@@ -165,6 +211,7 @@ POLYHEDRA = {
     for family in (
         *(admissible_states, parity_checks, driving_forces, hedges, filter_mask),
         *(confidence_band, line_flows, doses, grasps, fair_shares),
+        *(schedules, linear_region, voronoi_cell, decays, potentials),
     )
 }
 POINTS = {
