@@ -174,8 +174,8 @@ def _best_dual(faces: Faces, solution: Solution, rtol: Array, earlier: Dual | No
         return choose((trimmed.bound < np.inf) & (dual.bound == np.inf), trimmed, dual)
     if earlier is None:
         return dual
-    # An imbalance counts against a bound, or weights would be kept because it has lowered theirs.
-    old, new = (d.bound + jnp.abs(dot(d.residual, solution.x)) for d in (earlier, dual))
+    # An imbalance may lower a bound by `|residual @ x|`. That is undone, and then held against it.
+    old, new = (d.bound + 2 * jnp.abs(dot(d.residual, solution.x)) for d in (earlier, dual))
     return choose(old < new, earlier, dual)
 
 
