@@ -157,7 +157,7 @@ def voronoi_cell(rng, m, d):
 
 
 def decays(rng, m, d):
-    """Relaxometry: mixtures of exponentials, nearly dependent, that fit a signal within its noise."""
+    """Relaxometry: sums of nearly dependent exponentials that fit a signal within its noise."""
     kernel = np.exp(-np.outer(np.linspace(0, 5, (m - d) // 2), np.geomspace(0.1, 30, d)))
     signal, noise = kernel @ rng.exponential(1, d), 10 ** rng.uniform(-2, -1)
     return _joined(_between(kernel, signal - noise, signal + noise), (-np.eye(d), np.zeros(d)))

@@ -113,6 +113,7 @@ def _moved(p: Part, reach: Array, s: Iterate) -> Iterate:
     slot = near_argmax(jnp.where(t.used, coordinates / (t.duals + eps(rate)), tight))
     blocked = pick(t.used, slot)
     length = jnp.where(blocked, pick(t.duals, slot) / pick(coordinates, slot), e.violation / rate)
+    # Whichever free slot the row takes, it finds its weight there.
     duals = jnp.where(t.used, jnp.maximum(t.duals - length * coordinates, 0), e.weight + length)
     z = s.z - length * reach * vecmat(outside, t.inverse)
     new = only_if(blocked, lambda t: drop(t, slot), t)

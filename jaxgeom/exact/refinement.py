@@ -26,8 +26,9 @@ def refined_point(t: Tableau, basis: Array, offsets: Array, z: Array) -> Array:
 def refined_duals(t: Tableau, basis: Array, magnitudes: Array) -> Array:
     """`t.duals` afresh, accurate to each variable's own terms.
 
-    It ends once the positive ones balance by themselves. Until then, a dual that is no larger than
-    its error becomes an exact zero. But a multiplier above eps stays: the others balance with it.
+    Each step corrects `y = max(duals, 0)`, until `|objective - y @ basis| <= 8 eps y @ magnitudes`.
+    A dual within its own error becomes an exact zero. But a multiplier above eps stays, whatever
+    its sign, as the others balance with it: a negative one must leave by a pivot.
     """
     unit, sizes = eps(basis), jnp.abs(t.inverse)
 

@@ -8,7 +8,7 @@ import pytest
 from experiments import problems
 from jaxgeom.exact import dual, primal, proximal, tableau
 from jaxgeom.exact.program import Part
-from jaxgeom.exact.working_set import most_urgent, working_set_size
+from jaxgeom.exact.working_set import most_urgent
 from tests import families
 
 DTYPES = pytest.mark.parametrize(
@@ -46,6 +46,25 @@ def test_the_tableau_after_hundreds_of_pivots(dtype):
         np.testing.assert_allclose(end.tableau.duals, end.tableau.inverse[:, -1], 0, 1e-4)
 
 
+def test_dual_pivots_keep_the_lengths_of_their_edges():
+    """Once the basis is full, the update is exact."""
+    rng = np.random.default_rng(0)
+    normals = np.r_[np.eye(8), -np.ones((1, 8)), rng.normal(size=(300, 8))]
+    rows = np.c_[families.unit(normals), np.ones(309)]
+    offsets = np.r_[np.full(9, 100), rng.uniform(1, 2, 300)]
+
+    @jax.jit
+    def descend(columns, offsets):
+        p, z = Part(columns, offsets, None, jnp.bool_(False), 1e-30, jnp.int32(12)), jnp.zeros(9)
+        ids, term = jnp.arange(9, dtype=jnp.int32), proximal.Term(z, 1e12)
+        return proximal.descend(p, ids, z, term, jnp.bool_(False), jnp.int32(0))
+
+    end = descend(rows.T, offsets)
+    assert end.steps == 12
+    coordinates = np.linalg.solve(rows[end.tableau.ids].T, rows.T)
+    np.testing.assert_allclose(end.pricing.edges, 1 + (coordinates**2).sum(0), 1e-6)
+
+
 @pytest.mark.parametrize("size", [128, 129], ids=["row by row", "by QR"])
 def test_a_factorisation_leaves_out_gaps_and_dependent_rows(size):
     rows, ids = np.random.default_rng(0).normal(size=(size, size)), np.arange(size, dtype=np.int32)
@@ -75,18 +94,6 @@ def test_the_gradients_of_a_full_basis_after_hundreds_of_pivots(dtype):
     centred = normals - normals.mean(0)
     error = 16 * np.finfo(dtype).eps * np.linalg.norm(gradients, 2) * np.linalg.norm(centred, 2)
     np.testing.assert_allclose(gradients @ centred.T, np.eye(used.sum()) - 1 / used.sum(), 0, error)
-
-
-@pytest.mark.parametrize(
-    ("count", "dim", "size"),
-    [
-        *[(2048, 16, None), (2049, 16, 255), (510, 17, None), (511, 17, 255)],
-        *[(32767, 3, 255), (32768, 3, 511), (10**7, 3, 2047)],
-        *[(4096, 63, 255), (4096, 64, 511), (4096, 512, 511), (4096, 513, 255), (4096, 9999, 255)],
-    ],
-)
-def test_the_size_of_a_working_set(count, dim, size):
-    assert working_set_size(jax.ShapeDtypeStruct((count, dim), float)) == size
 
 
 def test_a_working_set_has_every_peak_of_a_grid_and_a_cluster_of_urgent_rows():

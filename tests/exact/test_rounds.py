@@ -59,9 +59,10 @@ def test_hard_polyhedra_are_proved(case):
             assert ball.radius == pytest.approx(exact_inscribed(A[rows], b[rows])[0], 1e-7, 1e-15)
 
 
-def test_units_twenty_orders_apart_leave_under_one_in_a_hundred_unproved():
+def test_units_twenty_orders_apart_are_proved():
+    """Without the late rounds, about one in forty is not."""
     batches = (draw(family, range(50), 48, 12, np.float64) for family in families.SHAPES)
-    assert np.isin([jg.max_inscribed_ball(*b).status for b in batches], UNPROVED).mean() < 0.01
+    assert not np.isin([jg.max_inscribed_ball(*b).status for b in batches], UNPROVED).any()
 
 
 def test_nearly_dependent_points():
@@ -167,6 +168,15 @@ def test_the_interior_point_guess_leads_to_the_optimum(name):
     assert ball.radius == pytest.approx(expected, 1e-7, 1e-9)
     if expected < np.inf:
         check_inscribed(A, b, ball, 1e-9)
+
+
+@pytest.mark.slow
+def test_the_interior_point_guess_saves_steps_unless_a_trial_ends_first():
+    A, b = problems.single(np.random.default_rng(0), "inscribed", 600, 260)
+    b[:520] += 9
+    assert jg.max_inscribed_ball(A, b).raise_for_status().steps < 260  # fewer than the support
+    b[[0, 260]] = 0.1
+    assert jg.max_inscribed_ball(A, b).raise_for_status().steps == 1
 
 
 @pytest.mark.slow

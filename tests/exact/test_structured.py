@@ -108,13 +108,43 @@ def test_sampled_polytopes_in_lockstep(shape):
     check_polytopes(A, b, jax.tree.map(np.asarray, balls), 60 * shape[1])
 
 
+def far_off(name, shape, seeds, dtype="float64"):
+    """Polytopes around the origin, and their offsets once they have moved by up to 1e5."""
+    for rng in map(np.random.default_rng, seeds):
+        A, b = families.POLYHEDRA[name](rng, *shape)
+        moved = b + A @ rng.normal(size=shape[1]) * 10 ** rng.uniform(0, 5)
+        yield A.astype(dtype), b, moved.astype(dtype)
+
+
 @pytest.mark.slow
-def test_a_thin_polytope_that_lies_askew_and_far_off():
-    """Dual pivots alone would not finish."""
-    for rng in map(np.random.default_rng, range(6)):
-        A, b = families.POLYHEDRA["thin"](rng, 2048, 40)
-        ball = jg.max_inscribed_ball(A, b + A @ rng.normal(size=40) * 10 ** rng.uniform(0, 5))
+@pytest.mark.parametrize("shape", [(2048, 40), (512, 48)], ids=["working sets", "all rows"])
+def test_a_thin_polytope_that_lies_askew_and_far_off(shape):
+    """If the largest violation chose the row, dual pivots would take 50 d steps or more."""
+    for A, b, moved in far_off("thin", shape, range(12)):
+        ball = jg.max_inscribed_ball(A, moved)
         assert ball.ok and ball.radius == pytest.approx(inscribed_radius(A, b), 1e-4)
+        assert ball.steps <= 30 * shape[1]
+
+
+@pytest.mark.slow
+def test_float32_keeps_away_from_the_far_ends_of_a_long_polytope():
+    """Two faces fix the radius. At a vertex of the optimal centres, rounding would hide it."""
+    balls = [
+        jg.max_inscribed_ball(A, b) for A, _, b in far_off("long", (2048, 40), range(12), "f4")
+    ]
+    assert sum(ball.ok for ball in balls) >= 11
+    assert np.median([ball.steps for ball in balls]) <= 20 * 40
+
+
+@pytest.mark.slow
+def test_faces_that_are_parallel_but_for_a_few_hundred_roundings():
+    """Primal and dual pivots could undo each other's work here for ever."""
+    for rng in map(np.random.default_rng, range(100)):
+        A, b = families.POLYHEDRA["duplicates"](rng, 512, 48)
+        noisy = A + 10 ** rng.uniform(-15, -13) * rng.normal(size=A.shape)
+        ball = jg.max_inscribed_ball(noisy, b).raise_for_status()
+        assert ball.radius == pytest.approx(inscribed_radius(A, b), 1e-9)
+        assert ball.steps <= 20 * 48
 
 
 @pytest.mark.slow
