@@ -22,7 +22,6 @@ violation alone takes ten times as many pivots on a thin polytope that lies aske
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxgeom.backends.indexing import pick, take
@@ -44,16 +43,6 @@ class Term(NamedTuple):
     reach: Array
 
 
-class _Pricing(NamedTuple):
-    """The edges when the last row was chosen, and what it takes to update them."""
-
-    edges: Array  # (m,)
-    heights: Array  # (m,): `rows @ z`
-    coordinates: Array  # of that row, in the used slots
-    dual_edge: Array  # `coordinates @ inverse`
-    violation: Array
-
-
 class _Entering(NamedTuple):
     row: Array  # or -1 once it has entered
     violation: Array
@@ -63,7 +52,7 @@ class _Entering(NamedTuple):
 class Iterate(NamedTuple):
     tableau: Tableau
     z: Array
-    pricing: _Pricing
+    edges: Array  # (m,)
     entering: _Entering
     steps: Array
     pivots: Array
@@ -76,30 +65,26 @@ def _first_edges(p: Part, t: Tableau, exact: Array) -> Array:
     return only_if(exact, lambda ones: ones + squares_of_product(inverse, p.columns), ones)
 
 
-def _edges(p: Part, last: _Pricing, heights: Array) -> Array:
-    """A row with coordinates `q` has entered, so each other row's `c` has become `(c - b q, b)`.
+def _next_edges(p: Part, s: Iterate, direction: Array, q: Array, enters: Array) -> Array:
+    """A pivot turns each row's coordinates `c` into `c - b q`, where `b = row @ direction`.
 
-    That is exact unless several rows have left for it, or one has while the basis was not full.
+    If a row `enters`, then `b` is a further coordinate.
     """
-    b = (last.heights - heights) * (1 / last.violation)
-    overlaps, square = vecmat(last.dual_edge, p.columns), dot(last.coordinates, last.coordinates)
-    return jnp.fmax(last.edges + b * (b * (1 + square) - 2 * overlaps), 1 + b**2)
+    t, b, new = s.tableau, vecmat(direction, p.columns), enters.astype(q.dtype)
+    q = jnp.where(t.used, q, 0)
+    overlaps = vecmat(vecmat(q, t.inverse), p.columns)  # `c @ q`
+    return jnp.fmax(s.edges + b * (b * (dot(q, q) + new) - 2 * overlaps), 1 + new * b**2)
 
 
 def _priced(p: Part, s: Iterate) -> Iterate:
     """With the row that enters next, if any is violated."""
-    t, heights = s.tableau, vecmat(s.z, p.columns)
-    edges, noise = _edges(p, s.pricing, heights), p.noise(s.z)
-    index = near_argmax((heights - p.offsets - noise) * lax.rsqrt(edges))
-    violation = pick(heights, index) - pick(p.offsets, index)
-    coordinates = jnp.where(t.used, matvec(t.inverse, pick(p.columns.T, index)), 0)
+    violations, noise = vecmat(s.z, p.columns) - p.offsets, p.noise(s.z)
+    index = near_argmax((violations - noise) * lax.rsqrt(s.edges))
+    violation = pick(violations, index)
     # A row of the basis that has drifted would replace itself for ever.
-    violated = (violation > noise) & (t.ids != index).all()
-    return s._replace(
-        pricing=_Pricing(edges, heights, coordinates, vecmat(coordinates, t.inverse), violation),
-        entering=_Entering(index, violation, jnp.zeros_like(violation)),
-        going=violated & (s.steps < p.max_steps) & (s.pivots < _PIVOTS_PER_SLOT * len(s.z)),
-    )
+    violated = (violation > noise) & (s.tableau.ids != index).all()
+    going = violated & (s.steps < p.max_steps) & (s.pivots < _PIVOTS_PER_SLOT * len(s.z))
+    return s._replace(entering=_Entering(index, violation, jnp.zeros_like(violation)), going=going)
 
 
 def _moved(p: Part, reach: Array, s: Iterate) -> Iterate:
@@ -115,12 +100,20 @@ def _moved(p: Part, reach: Array, s: Iterate) -> Iterate:
     length = jnp.where(blocked, pick(t.duals, slot) / pick(coordinates, slot), e.violation / rate)
     # Whichever free slot the row takes, it finds its weight there.
     duals = jnp.where(t.used, jnp.maximum(t.duals - length * coordinates, 0), e.weight + length)
-    z = s.z - length * reach * vecmat(outside, t.inverse)
+    normal = vecmat(outside, t.inverse)
+
+    def leaving(_: object) -> tuple[Array, Array]:
+        edge = pick(t.inverse, slot)
+        return edge, matvec(t.inverse, edge) * (1 / dot(edge, edge))
+
+    change = only_if(blocked, leaving, (normal * (1 / dot(outside, outside)), coordinates))
+    edges = _next_edges(p, s, *change, ~blocked)
     new = only_if(blocked, lambda t: drop(t, slot), t)
     new = only_if(~blocked, lambda t: add(t, coordinates, e.row), new)
     return s._replace(
         tableau=t._replace(inverse=new.inverse, duals=duals, ids=new.ids),
-        z=z,
+        z=s.z - length * reach * normal,
+        edges=edges,
         entering=_Entering(
             jnp.where(blocked, e.row, -1), e.violation - length * rate, e.weight + length
         ),
@@ -154,9 +147,7 @@ def descend(p: Part, ids: Array, z: Array, term: Term, shifted: Array, steps: Ar
     # A warm start may hold a row twice. But a row that a pivot has added must not be lost again.
     least = jnp.where(steps == 0, eps(z), eps(z) ** 2).astype(z.dtype)
     t, z = _start(p, factorise(stored(take(p.columns.T, ids)), ids, least), z, term, shifted)
-    zero, none, count = jnp.zeros_like(z[0]), jnp.zeros_like(z), jnp.int32(0)
-    edges = _first_edges(p, t, ~shifted)
-    pricing = _Pricing(edges, jnp.zeros_like(edges), none, none, zero + np.inf)  # none has entered
-    first = Iterate(t, z, pricing, _Entering(count - 1, zero, zero), steps, count, jnp.bool_(True))
+    zero, count, edges = jnp.zeros_like(z[0]), jnp.int32(0), _first_edges(p, t, ~shifted)
+    first = Iterate(t, z, edges, _Entering(count - 1, zero, zero), steps, count, jnp.bool_(True))
     end = iterate(_pivot, (p, term.reach), first, block=7)
     return end._replace(tableau=from_inverse(end.tableau.inverse, end.tableau.ids))

@@ -46,23 +46,22 @@ def test_the_tableau_after_hundreds_of_pivots(dtype):
         np.testing.assert_allclose(end.tableau.duals, end.tableau.inverse[:, -1], 0, 1e-4)
 
 
-def test_dual_pivots_keep_the_lengths_of_their_edges():
-    """Once the basis is full, the update is exact."""
+@pytest.mark.parametrize("reach", [3.0, 1e12], ids=["spare slots", "a full basis"])
+def test_dual_pivots_keep_the_lengths_of_their_edges(reach):
     rng = np.random.default_rng(0)
-    normals = np.r_[np.eye(8), -np.ones((1, 8)), rng.normal(size=(300, 8))]
-    rows = np.c_[families.unit(normals), np.ones(309)]
-    offsets = np.r_[np.full(9, 100), rng.uniform(1, 2, 300)]
+    rows = np.c_[families.unit(rng.normal(size=(300, 8))), np.ones(300)]
 
     @jax.jit
-    def descend(columns, offsets):
-        p, z = Part(columns, offsets, None, jnp.bool_(False), 1e-30, jnp.int32(12)), jnp.zeros(9)
-        ids, term = jnp.arange(9, dtype=jnp.int32), proximal.Term(z, 1e12)
+    def descend(columns, offsets, reach):
+        p, z = Part(columns, offsets, None, jnp.bool_(False), 1e-30, jnp.int32(99)), jnp.zeros(9)
+        ids, term = jnp.arange(9, dtype=jnp.int32).at[3:].set(-1), proximal.Term(z + 1, reach)
         return proximal.descend(p, ids, z, term, jnp.bool_(False), jnp.int32(0))
 
-    end = descend(rows.T, offsets)
-    assert end.steps == 12
-    coordinates = np.linalg.solve(rows[end.tableau.ids].T, rows.T)
-    np.testing.assert_allclose(end.pricing.edges, 1 + (coordinates**2).sum(0), 1e-6)
+    end = descend(rows.T, rng.uniform(1, 2, 300), reach)
+    used = np.asarray(end.tableau.used)
+    assert end.pivots > end.steps > 5 and used.all() == (reach > 3)
+    coordinates = np.linalg.lstsq(rows[end.tableau.ids[used]].T, rows.T)[0]
+    np.testing.assert_allclose(end.edges, 1 + (coordinates**2).sum(0), 1e-9)
 
 
 @pytest.mark.parametrize("size", [128, 129], ids=["row by row", "by QR"])
