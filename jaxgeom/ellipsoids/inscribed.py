@@ -195,7 +195,8 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
         & (ball.radius < np.inf)
         & ~unbounded
     )
-    rounding = k + max_abs((scale * own + balls.row_sizes(faces, x)) / slack)
+    sizes = balls.row_sizes(faces, x)
+    rounding = k + max_abs((scale * own + sizes) / slack)
 
     used = (ids >= 0) & take(faces.live, ids)
     per_width = jnp.where(used, quotient(1, take(widths, ids)), 0)
@@ -207,13 +208,18 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
     radius = jnp.where(sound, size * scale, 0)
     bound = jnp.where(sound & (imbalance <= noise) & (ratio > 0), size * ratio, np.inf)
 
+    # The bound is a weighted sum of slacks. If their rounding rivals them, a gap closes by chance.
+    doubt = dot(weights, jnp.where(used, take(sizes / slack, ids), 0))
+    closed = shape.is_closed(radius, bound, options.rtol, rounding)
+    closed &= verdict.resolved(eps(x) * doubt, k, options.rtol)
+
     flat, nowhere = ball.ok & (ball.radius <= 0), ball.status == int(Status.EMPTY)
     endless = (ball.status == int(Status.UNBOUNDED)) | (unbounded & (ball.radius > 0))
     cases = [
         (faces.invalid, Status.INVALID),
         (nowhere, Status.EMPTY),
         (endless, Status.UNBOUNDED),
-        (flat | shape.is_closed(radius, bound, options.rtol, rounding), Status.OPTIMAL),
+        (flat | closed, Status.OPTIMAL),
     ]
     radius, bound = jnp.where(endless, np.inf, radius), jnp.where(flat | nowhere, 0, bound)
     weights = spread(ids, on_simplex(weights * per_width, used), len(slack))

@@ -306,3 +306,17 @@ def test_the_command_adds_the_matrix(tmp_path, capsys):
     found += [[[float(row[f"matrix_{i}_{j}"]) for j in "123"] for i in "123"]]
     np.testing.assert_allclose(found, [expected] * 3, atol=1e-12)
     assert "  matrix  1.732" in capsys.readouterr().out and (tmp_path / "a.png").exists()
+
+
+@pytest.mark.slow
+def test_a_gap_that_rounding_closes_by_chance_proves_nothing():
+    """In float32 and far from the origin, beside the same numbers in float64."""
+    rng, proved = np.random.default_rng(0), 0
+    for offset in np.geomspace(1e4, 5e5, 60):
+        A, b = families.boxed(rng, 32, 3)
+        A, b = A.astype(np.float32), (b + A.sum(1) * offset).astype(np.float32)
+        if (found := jg.max_inscribed_ellipsoid(A, b)).ok:
+            exact = jg.max_inscribed_ellipsoid(A.astype(float), b.astype(float)).raise_for_status()
+            assert found.radius == pytest.approx(exact.radius, 0.06) and offset < 2e5
+            proved += 1
+    assert proved >= 20
