@@ -139,12 +139,14 @@ def test_float32_keeps_away_from_the_far_ends_of_a_long_polytope():
 @pytest.mark.slow
 def test_faces_that_are_parallel_but_for_a_few_hundred_roundings():
     """Primal and dual pivots could undo each other's work here for ever."""
+    steps = []
     for rng in map(np.random.default_rng, range(100)):
         A, b = families.POLYHEDRA["duplicates"](rng, 512, 48)
         noisy = A + 10 ** rng.uniform(-15, -13) * rng.normal(size=A.shape)
         ball = jg.max_inscribed_ball(noisy, b).raise_for_status()
         assert ball.radius == pytest.approx(inscribed_radius(A, b), 1e-9)
-        assert ball.steps <= 20 * 48
+        steps.append(ball.steps)
+    assert np.mean(steps) <= 8 * 48 and max(steps) <= 40 * 48
 
 
 @pytest.mark.slow
