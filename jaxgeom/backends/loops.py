@@ -24,7 +24,7 @@ def when(condition: Array, update: Callable[[State], State], state: State) -> St
 
 
 def first_case(cases: Sequence[tuple[Array, int]], otherwise: Array | int) -> Array:
-    """The code of the first case that holds. Unlike `jnp.select`, it fuses into one operation."""
+    """The code of the first case that holds."""
     code = jnp.asarray(otherwise, jnp.int32)
     for holds, name in reversed(cases):
         code = jnp.where(holds, jnp.int32(name), code)

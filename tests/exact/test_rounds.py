@@ -60,7 +60,7 @@ def test_hard_polyhedra_are_proved(case):
 
 
 def test_units_twenty_orders_apart_are_proved():
-    """Without the late rounds, about one in forty is not."""
+    """Some problems of these kinds need the late rounds."""
     batches = (draw(family, range(50), 48, 12, np.float64) for family in families.SHAPES)
     assert not np.isin([jg.max_inscribed_ball(*b).status for b in batches], UNPROVED).any()
 
