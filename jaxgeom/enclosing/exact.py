@@ -158,7 +158,7 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
             rises = last.radius > bound.raised(_MARGIN / 2)
             bound, settled = choose(rises, last, bound), settled & ~rises
         offsets = _offsets(frame, subset(frame.cloud, basis.ids), basis.normals, bound)
-        basis, t = dual.refined(basis, offsets)
+        basis, t = dual.refined(basis if m.basis is None else dual.renewed(basis), offsets)
         dual_part = basis.ids, basis.weights
         if bound:
             # The margin may let all weight run to the largest ball, where it proves less.

@@ -236,6 +236,20 @@ def solve(rows: Rows, basis: Basis, t: Array, max_steps: Array, skip: Array) -> 
     return end.basis, end.steps
 
 
+def renewed(b: Basis) -> Basis:
+    """Factorises the basis afresh if half the digits of its gradients have drifted away.
+
+    The coordinates sum to 1, so their gradients must sum to 0. That error tracks the others.
+    """
+    # In float64, or with few slots, a solve is over long before that.
+    if b.x.dtype == np.float64 or is_short(b.x):
+        return b
+    used = b.ids >= 0
+    error = max_abs(combine(b.top, used.astype(b.x.dtype), b.gradients))
+    drifted = error > eps(error) ** 0.5 * max_abs(b.gradients)
+    return b._replace(gradients=when(drifted, lambda _: gradients_of(b.normals, used), b.gradients))
+
+
 def refined(b: Basis, offsets: Array) -> tuple[Basis, Array]:
     """One step of iterative refinement under the basis's `offsets`, and its slack after that.
 

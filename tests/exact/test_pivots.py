@@ -95,6 +95,19 @@ def test_the_gradients_of_a_full_basis_after_hundreds_of_pivots(dtype):
     np.testing.assert_allclose(gradients @ centred.T, np.eye(used.sum()) - 1 / used.sum(), 0, error)
 
 
+@pytest.mark.parametrize(("drift", "renews"), [(1e-6, False), (1e-2, True)])
+def test_only_a_basis_that_has_drifted_is_factorised_afresh(drift, renews):
+    rng = np.random.default_rng(0)
+    normals = rng.normal(size=(9, 8)).astype("f4")
+    true = np.linalg.pinv(normals - normals.mean(0)).T
+    held = true * rng.normal(1, drift, true.shape).astype("f4")
+    nine, ids = jnp.int32(9), jnp.arange(9, dtype=jnp.int32)
+    basis = dual.Basis(normals, held, ids, normals[:, 0], normals[0], nine, nine)
+    found = jax.jit(dual.renewed)(basis).gradients
+    assert (found != held).any() == renews
+    np.testing.assert_allclose(found, true, 0, 1e-4 * np.abs(true).max())
+
+
 def test_a_working_set_has_every_peak_of_a_grid_and_a_cluster_of_urgent_rows():
     grid = np.arange(4000)
     urgency = np.r_[np.cos(grid * np.pi / 100) * (1 + grid / 1e9), np.full(7, 5.0)]

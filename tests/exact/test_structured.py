@@ -84,7 +84,11 @@ def test_embeddings_rounded_to_six_decimals():
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", RTOL)
 def test_a_full_basis_beside_a_small_working_set(dtype):
-    for points in structured("enclosing", [9, 8192, 128], dtype)[0]:
+    rng, sets = np.random.default_rng(5), list(structured("enclosing", [9, 8192, 128], dtype)[0])
+    for noise in np.repeat([3e-7, 1e-6, 3e-6], 3):  # a few roundings of float32 off the sphere
+        sphere = families.unit(rng.normal(size=(8192, 128)))
+        sets.append((sphere * (1 + noise * rng.normal(size=(8192, 1)))).astype(dtype))
+    for points in sets:
         ball = jg.min_enclosing_ball(points).raise_for_status()
         check_enclosing(points, ball, RTOL[dtype])
         assert ball.steps <= 30 * 128
