@@ -27,6 +27,7 @@ _HOMES = {
     "soft_enclosing_radius": "enclosing.api",
     "soft_inscribed_radius": "inscribed.api",
     "svdd": "soft_margin.api",
+    "verify": "verification.api",
 }
 # The two bridges need other libraries, so `import *` leaves them out.
 _MODULES = ("io", "paper", "sklearn", "streaming", "torch")
@@ -55,6 +56,7 @@ __all__ = [
     "soft_inscribed_radius",
     "streaming",
     "svdd",
+    "verify",
 ]
 
 if TYPE_CHECKING:
@@ -69,6 +71,7 @@ if TYPE_CHECKING:
     from jaxgeom.result import AffineHull, Ball, Ellipsoid, SoftBall, Status
     from jaxgeom.segments.api import segment_enclosing_ball, segment_inscribed_ball
     from jaxgeom.soft_margin.api import kernel_svdd, svdd
+    from jaxgeom.verification.api import verify
 else:
 
     def __getattr__(name: str) -> Any:

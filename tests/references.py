@@ -54,11 +54,9 @@ def enclosing_radius(points, radii=None):
 def check_enclosing(points, ball, rtol, ulps=16):
     """The radius is true, and the weights prove it to `rtol` and rounding."""
     eps = np.finfo(np.asarray(ball.radius).dtype).eps
-    points, center, w = (np.asarray(x, np.longdouble) for x in (points, ball.center, ball.weights))
-    points = points - center
-    radius = np.sqrt((points**2).sum(1).max())
+    center, w = (np.asarray(x, np.longdouble) for x in (ball.center, ball.weights))
     assert w.min() >= 0 and abs(w.sum() - 1) < 100 * eps
-    bound = np.sqrt(w @ ((points - w @ points / w.sum()) ** 2).sum(1) / w.sum())
+    bound, radius = jg.verify(ball, points)
     assert abs(radius - float(ball.radius)) <= ulps * eps * radius
     assert abs(bound - float(ball.bound)) <= 4 * ulps * eps * radius
     assert radius - bound <= (rtol + 32 * eps) * radius + eps * np.sqrt(center @ center)
@@ -67,10 +65,9 @@ def check_enclosing(points, ball, rtol, ulps=16):
 def check_inscribed(A, b, ball, rtol):
     eps = np.finfo(np.asarray(ball.radius).dtype).eps
     A, b, center, y = (np.asarray(x, np.longdouble) for x in (A, b, ball.center, ball.weights))
-    norms = np.sqrt((A**2).sum(1))
+    norms, radius = np.sqrt((A**2).sum(1)), jg.verify(ball, A, b).lower
     A, b = A / norms[:, None], b / norms
     floor = 40 * eps * (np.sqrt(center @ center) + y @ np.abs(b))
-    radius = (b - A @ center).min()
     assert y.min() >= 0 and abs(y.sum() - 1) < 100 * eps
     assert np.sqrt(((y @ A) ** 2).sum()) <= 20 * eps
     assert abs(radius - float(ball.radius)) <= floor + 1e-300

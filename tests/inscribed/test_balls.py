@@ -106,6 +106,10 @@ def test_small_integer_rows(rows):
     ball, expected = jg.max_inscribed_ball(A, b), np.float64(inscribed_radius(A, b))
     assert ball.status == status_of(expected)
     np.testing.assert_allclose(ball.radius, expected, 1e-9, 1e-12)
+    lower, upper = jg.verify(ball, A, b)
+    assert (upper < 0) == (ball.status == Status.EMPTY) and (upper == inf) == (expected == inf)
+    if expected < inf:
+        np.testing.assert_allclose([lower, upper], ball.radius, 0, 1e-13)
 
 
 TABLE = {
