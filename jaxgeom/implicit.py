@@ -1,5 +1,6 @@
 """Derivatives of solutions from their optimality conditions, never from a solver's steps."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxgeom.devices.batching import solve_each
+from jaxgeom.devices.batching import alone
 from jaxgeom.exact import affine
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.conjugate import centred, covariance_times, solve_covariance
@@ -84,24 +85,19 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return with_derivative_of(*primals), tangents[1]
 
 
-def _factorise(args: tuple[Array, Array]) -> Array:
-    rows, used = args
-    return affine.gradients_of(rows, used)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def gradients(rows: Array, used: Array, roundings: int) -> Array:
+    """`affine.gradients_of` with derivatives: the pseudo-inverse of the centred rows."""
+    return alone(lambda rows, used: affine.gradients_of(rows, used, roundings), rows, used)
 
 
-@jax.custom_jvp
-def _gradients(rows: Array, used: Array) -> Array:
-    """The gradients of barycentric coordinates: the pseudo-inverse of the centred rows."""
-    return solve_each(_factorise, (rows, used), (2, 1))
-
-
-@_gradients.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Tree]) -> tuple[Array, Array]:
+@gradients.defjvp
+def _(roundings: int, primals: tuple[Array, Array], tangents: tuple[Array, Tree]) -> Tree:
     (rows, _), change = primals, tangents[0]
-    gradients = _gradients(*primals)
-    mixed = matmul(gradients, change.T)
+    inverse = gradients(*primals, roundings)
+    mixed = matmul(inverse, change.T)
     outside = change - matmul(mixed.T, rows)
-    return gradients, matmul(matmul(gradients, gradients.T), outside) - matmul(mixed, gradients)
+    return inverse, matmul(matmul(inverse, inverse.T), outside) - matmul(mixed, inverse)
 
 
 class Fit(NamedTuple):
@@ -111,17 +107,11 @@ class Fit(NamedTuple):
     coordinates: Callable[[Array], Array]  # `u`, summing to 0, with `u @ rows` nearest a direction
 
 
-def has_weight(weights: Array) -> Array:
-    """The rows whose weight is more than rounding."""
-    return weights > 4 * eps(weights)
-
-
 def fit(rows: Matrix, weights: Array) -> Fit:
     """For affinely independent dense rows, or else in weighted least squares for sparse ones."""
     if not isinstance(rows, Sparse):
-        used = has_weight(weights)
-        gradients = _gradients(matrices.keep_rows(rows, used), used)
-        return Fit(lambda heights: vecmat(heights, gradients), lambda x: matvec(gradients, x))
+        inverse = gradients(matrices.keep_rows(rows, weights > 0), weights > 0, 2)
+        return Fit(lambda heights: vecmat(heights, inverse), lambda x: matvec(inverse, x))
 
     # Rows that an approximate solve left with negligible weight would pass for tight ones.
     weights = jnp.where(weights > 1e-4 * weights.max(), weights, 0)
@@ -132,13 +122,13 @@ def fit(rows: Matrix, weights: Array) -> Fit:
         tolerance, steps = eps(target) ** 0.75 * norm(target), 10 * min(rows.shape)
         return solve_covariance(rows, weights, target, tolerance, steps, ridge)
 
-    def inverse(target: Array) -> Array:
+    def solved(target: Array) -> Array:
         def product(x: Array) -> Array:
             return covariance_times(rows, weights, x) + ridge * x
 
         return lax.custom_linear_solve(product, target, iterate, symmetric=True)
 
     def direction(heights: Array) -> Array:
-        return inverse(matrices.vecmat(weights * (heights - (weights * heights).sum()), rows))
+        return solved(matrices.vecmat(weights * (heights - (weights * heights).sum()), rows))
 
-    return Fit(direction, lambda x: weights * centred(rows, weights, inverse(x)))
+    return Fit(direction, lambda x: weights * centred(rows, weights, solved(x)))

@@ -84,8 +84,8 @@ def _dot(left, right):
     return sum(a * b for a, b in zip(left, right, strict=True))
 
 
-def _rational(array):
-    return [_rational(part) if np.ndim(part) else Fraction(float(part)) for part in array]
+def rational(array):
+    return [rational(part) if np.ndim(part) else Fraction(float(part)) for part in array]
 
 
 def _exact_optimum(columns, costs, target):
@@ -128,7 +128,7 @@ def _exact_program(rows, equalities, lengths):
     return _exact_optimum(columns, [row[-1] for row in signed], [0] * (len(signed[0]) - 1) + [1])
 
 
-def _across(vector, orthogonal):
+def across(vector, orthogonal):
     for other in orthogonal:
         share = _dot(vector, other) / _dot(other, other)
         vector = [a - share * b for a, b in zip(vector, other, strict=True)]
@@ -140,21 +140,21 @@ def exact_inscribed(A, b, A_eq=(), b_eq=(), relative=False):
 
     Only the lengths of the rows are rounded, to float64. The last two need `relative`.
     """
-    rows = _rational([[*a, offset] for a, offset in zip(A, b, strict=True)])
-    equalities = _rational([[*a, offset] for a, offset in zip(A_eq, b_eq, strict=True)])
+    rows = rational([[*a, offset] for a, offset in zip(A, b, strict=True)])
+    equalities = rational([[*a, offset] for a, offset in zip(A_eq, b_eq, strict=True)])
     tight = np.zeros(len(rows), bool)
     if relative and _exact_program(rows, equalities, [Fraction(1)] * len(rows)) == 0:
-        alone = _rational(np.eye(len(rows)))
+        alone = rational(np.eye(len(rows)))
         tight = np.array([_exact_program(rows, equalities, lengths) == 0 for lengths in alone])
         equalities += [row for row, holds in zip(rows, tight, strict=True) if holds]
     orthogonal = []
     for row in equalities:
-        if any(rest := _across(row[:-1], orthogonal)):
+        if any(rest := across(row[:-1], orthogonal)):
             orthogonal.append(rest)
-    lengths = _rational([math.hypot(*_across(row[:-1], orthogonal)) for row in rows])
+    lengths = rational([math.hypot(*across(row[:-1], orthogonal)) for row in rows])
     dimension = len(A[0]) - len(orthogonal)
     # The dual has no solution if balls of any size fit, but also if no point does.
-    unit = _rational(np.eye(len(A[0]) + 1)[-1])
+    unit = rational(np.eye(len(A[0]) + 1)[-1])
     radius = float(_exact_program(rows, equalities, lengths))
     if radius == np.inf and _exact_program([*rows, unit], equalities, [*lengths, Fraction(1)]) < 0:
         radius = -np.inf

@@ -330,6 +330,31 @@ def test_gradients_follow_the_same_changes(solver, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "spread"), [("float32", 2.0**11), ("float64", 2.0**27)])
+@pytest.mark.parametrize("solver", TRACED.values(), ids=TRACED)
+def test_gradients_in_mixed_units(solver, dtype, spread):
+    """Against central differences in float64, with a step that is relative to each entry."""
+    units = np.array([1, 1 / spread, spread])
+    data = changed(solver, plain(solver), units, 0)
+    # The narrowest variable sets a ball inside, and the widest a ball around.
+    unit = unit_of(units) if solver.affine else units.min() if solver.faces else units.max()
+    sizes = units if solver.faces or solver.affine else np.full(3, unit)
+    # A cap's centre is then nearly constant in the widest variable, which differences cannot see.
+    numbers = unit, unit**-solver.degree, np.array([1, -2, solver.moves / 2]) / sizes**solver.degree
+
+    def run(data, dtype="float64"):
+        return slopes(solver)(data.astype(dtype), MASK, *(np.asarray(x, dtype) for x in numbers))
+
+    exact = np.array(run(data)[1]) * data
+    for step in 1e-6 * np.random.default_rng(1).normal(size=(3, *data.shape)):
+        ends, terms = [run(data * (1 + sign * step))[0] for sign in (1, -1)], exact * step
+        assert abs((ends[0] - ends[1]) / 2 - terms.sum()) < 1e-4 * np.abs(terms).sum()
+    if dtype == "float32":
+        errors = np.abs(np.array(run(data, dtype)[1]) * data - exact).max((1, 2))
+        assert (errors > 1e-2 * np.abs(exact).max()).sum() <= (solver.call is tight_ellipsoid)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", TRACED.values(), ids=TRACED)
 def test_data_parallel_training_in_a_shard_map(solver):
     """All devices share the parameter, and each has its own data."""

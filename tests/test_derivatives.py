@@ -1,4 +1,5 @@
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,10 @@ SMOOTH = {
     "soft inscribed radius": (lambda A, b: jg.soft_inscribed_radius(A, b, 0.1), A, B),
     "enclosing hessian": (hessian_row(jg.min_enclosing_ball), POINTS),
     "inscribed hessian": (hessian_row(jg.max_inscribed_ball), A, B),
+    "hessian with equalities": (
+        jax.grad(lambda A_eq, *rest: (with_equalities(*rest[:2], A_eq, rest[2]) ** 2).sum()),
+        *(A_EQ, A, B, B_EQ),
+    ),
     "hessian of the centre": (
         jax.grad(lambda p: (jg.min_enclosing_ball(p).center ** 2).sum()),
         POINTS,
@@ -63,7 +68,7 @@ SMOOTH = {
 }
 
 
-HEAVY = ("canonical", "relative", "smoothed rows")
+HEAVY = ("canonical", "relative", "smoothed rows", "hessian with equalities")
 
 
 @pytest.mark.parametrize(
@@ -88,6 +93,49 @@ def test_both_modes_match_central_differences(case):
     assert np.abs(forward).max() > 0.01
     np.testing.assert_allclose(forward, (ahead - behind) / 2e-6, rtol=1e-6, atol=1e-6)
     assert sum(map(np.vdot, backward, moves)) == pytest.approx(np.vdot(forward, forward), rel=1e-9)
+
+
+INSIDE = {
+    "ball": jg.max_inscribed_ball,
+    "canonical": functools.partial(jg.max_inscribed_ball, canonical=True),
+    "smoothed": functools.partial(jg.max_inscribed_ball, smoothing=0.1),
+    "ellipsoid": jg.max_inscribed_ellipsoid,
+}
+SLOPES = [(name, 1e-7, "float32") for name in INSIDE] + [("ball", 1e-16, "float64")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "s", "dtype"), SLOPES)
+def test_nearly_parallel_equalities_keep_their_rank(name, s, dtype):
+    """They fix `y = (b_eq[1] - b_eq[0]) / s`, and then `-b[1] <= z <= b[0] - y`."""
+    A, A_eq = np.array([[[0, 1, 1], [0, 0, -1]], [[1, 0, 0], [1, s, 0]]], dtype)
+
+    def outputs(b, b_eq):
+        found = INSIDE[name](A, b, A_eq=A_eq, b_eq=b_eq)
+        return jnp.stack([*found.center[1:], found.bound])
+
+    derivative = jax.jit(jax.jacrev(outputs, (0, 1)))
+    by_b, by_b_eq = derivative(np.ones(2, dtype), np.zeros(2, dtype))
+    np.testing.assert_allclose(by_b, [[0, 0], [0.5, -0.5], [0.5, 0.5]], atol=1e-3)
+    np.testing.assert_allclose(s * by_b_eq, [[-1, 1], [0.5, -0.5], [0.5, -0.5]], atol=1e-3)
+    assert not re.search(r"\b(svd|eigh)\[", str(derivative.trace(by_b[0], by_b[0]).jaxpr))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "s", "dtype"), [c for c in SLOPES if c[0] != "ellipsoid"])
+def test_a_face_of_tiny_weight_still_moves_the_centre(name, s, dtype):
+    A, b = np.array([[0, -1], [-s, 1], [1, 0]], dtype), np.array([0, 0, 1 / s], dtype)
+    found = jax.jit(jax.grad(lambda b: INSIDE[name](A, b).center[0]))(b)
+    assert found[2] == pytest.approx(1, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_repeated_equality_shares_its_derivative():
+    def center(b_eq):
+        A_eq = [[0, 1.0], [0, 2]]
+        return jg.max_inscribed_ball(BOX, jnp.ones(4), A_eq=A_eq, b_eq=b_eq).center[1]
+
+    np.testing.assert_allclose(jax.jit(jax.grad(center))(jnp.zeros(2)), [1 / 2, 1 / 4])
 
 
 def loss(ball):

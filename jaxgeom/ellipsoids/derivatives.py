@@ -131,7 +131,12 @@ class _Faces(NamedTuple):
 
 def _face_moves(data: Polyhedron, change: Polyhedron, a: _Frame) -> _Faces:
     def support(whole: Polyhedron) -> Local:
-        return seen_from(whole, a.center, (a.weights > 0) & ~a.unused.all(), a.valid)
+        seen = seen_from(whole, a.center, (a.weights > 0) & ~a.unused.all(), a.valid)
+        if seen.basis is None:
+            return seen
+        return Local(
+            seen.point, matmul(matrices.dense_only(seen.normals), seen.basis.T), seen.slack
+        )
 
     local, moves = implicit.push(support, data, change)
     ends = matmul(a.matrix, matmul(local.normals, a.basis).T)

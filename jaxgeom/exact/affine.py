@@ -85,8 +85,8 @@ def less_outer(top: Array, matrix: Array, left: Array, right: Array) -> Array:
     return _by_block(top, len(matrix), visit, matrix)
 
 
-def gradients_of(rows: Array, used: Array) -> Array:
-    """Of the used rows. One that depends on earlier ones, within rounding, counts as unused."""
+def gradients_of(rows: Array, used: Array, roundings: int = 2) -> Array:
+    """Of the used rows. One within these `roundings` of the earlier ones' hull counts as unused."""
     slots, first = lax.iota(jnp.int32, len(rows)), first_true(used)
     wanted, size = used & (slots != first), jnp.sqrt(max_abs(row_sums(rows**2)))
     edges = jnp.where(wanted[:, None], rows - pick(rows, first)[None], 0)
@@ -99,7 +99,7 @@ def gradients_of(rows: Array, used: Array) -> Array:
         )
         coordinates, length = times(top, gradients, edge), jnp.sqrt(dot(normal, normal))
         total = jnp.abs(coordinates).sum() + jnp.abs(1 - coordinates.sum())
-        independent = (length > 2 * eps(size) * size * (1 + total)) & (rank < len(edge))
+        independent = (length > roundings * eps(size) * size * (1 + total)) & (rank < len(edge))
         scale = jnp.where(independent, quotient(1, length), 0)
         normal, coordinates = normal * scale, jnp.where(slots == slot, -1, coordinates)
         gradients = less_outer(top, gradients, coordinates, normal * scale)

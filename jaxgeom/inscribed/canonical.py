@@ -9,22 +9,24 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxgeom import implicit
 from jaxgeom.backends.indexing import take
 from jaxgeom.backends.loops import choose
 from jaxgeom.backends.xla_cpu import spread
+from jaxgeom.devices.batching import alone
 from jaxgeom.exact import dual
 from jaxgeom.exact.affine import slot_count
+from jaxgeom.exact.null_space import null_space, pseudo_inverse
 from jaxgeom.inputs.options import GivenOptions, Options, with_defaults
 from jaxgeom.inscribed import exact
 from jaxgeom.inscribed.certify import ball_of, certify, row_sizes
-from jaxgeom.inscribed.derivatives import rank_tolerance, seen_from, usable
+from jaxgeom.inscribed.derivatives import seen_from, usable
 from jaxgeom.inscribed.equalities import RoundedRows, Rounding, coordinates, embed
 from jaxgeom.inscribed.flat import dominant_rows
 from jaxgeom.inscribed.normalise import Faces, Polyhedron, magnitudes_of, slacks, within
-from jaxgeom.linalg.dense import matmul, matvec, norm, vecmat
+from jaxgeom.linalg.dense import matmul, matvec, max_abs, norm, vecmat
 from jaxgeom.linalg.floats import eps, power_of_two
 from jaxgeom.linalg.matrices import dense_only, keep_rows
 from jaxgeom.result import Ball, Status
@@ -144,6 +146,11 @@ def tangents(
     valid, center = usable(ball)
     used = valid & (depths[:, 0] > 0)
     local, moves = implicit.push(lambda v: seen_from(v[0], center, used, valid), varied, change)
-    system = jnp.concatenate([local.normals, keep_rows(depths, used)], 1)
-    unknowns = matvec(jnp.linalg.pinv(system, rtol=4 * rank_tolerance(system)), moves.slack)
-    return {"center": jnp.where(valid, moves.point + unknowns[: len(center)], 0)}
+    normals, depths = dense_only(local.normals), keep_rows(depths, used)
+    system = jnp.concatenate([normals, depths], 1)
+    magnitudes = normals if local.magnitudes is None else local.magnitudes
+    magnitudes = jnp.abs(jnp.concatenate([magnitudes, depths], 1))
+    units = 1 / power_of_two(max_abs(lax.stop_gradient(system), 0))
+    space = alone(null_space, *lax.stop_gradient((system, magnitudes, units)))
+    unknowns = matvec(pseudo_inverse(system, space)[0], moves.slack)
+    return {"center": jnp.where(valid, moves.point + local.vector(unknowns[: len(center)]), 0)}

@@ -1,7 +1,7 @@
 """The affine subspace that equalities leave, in fixed shapes.
 
-Each independent equality is solved for one *basic* variable, and the others are *free*. Unlike a
-singular value decomposition, this never mixes variables that the equalities do not tie.
+Each independent equality is solved for one variable. Unlike a singular value decomposition, this
+never mixes variables that the equalities do not tie.
 """
 
 from typing import NamedTuple
@@ -9,15 +9,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
 from jaxgeom.backends.indexing import take
 from jaxgeom.backends.loops import when
 from jaxgeom.exact import basis as bases
 from jaxgeom.exact.basis import CANCELLATION, Basis
+from jaxgeom.exact.null_space import NullSpace, null_space
 from jaxgeom.linalg import matrices
-from jaxgeom.linalg.dense import matmul, matvec, max_abs
+from jaxgeom.linalg.dense import matmul, matvec
 from jaxgeom.linalg.floats import eps, tiny
 from jaxgeom.linalg.matrices import unit_rows
 from jaxgeom.verdict import FLOOR
@@ -26,8 +26,6 @@ from jaxgeom.verdict import FLOOR
 # its size. It is generous, as the right-hand sides may have been rounded at a much larger point
 # than the origin. A smaller miss is judged at the centre, by the certificate.
 CONTRADICTION = 256
-# Each pass of the orthonormalisation removes a factor of about 1 / eps from the condition number.
-_MAX_PASSES = 24
 # Problems share a factorisation if their variables' units agree within this many bits.
 UNIT_BITS = 10
 
@@ -75,10 +73,8 @@ class Subspace(NamedTuple):
 class Factors(NamedTuple):
     """What the subspace and the rows within it owe to the matrices, and not to the offsets."""
 
-    pivots: Basis
+    space: NullSpace
     units: Array  # (d,): the sizes of the variables that the pivots were chosen for
-    basis: Array
-    inverse: Array
     magnitudes: Array  # (m + p, d): what the rounding of each row is relative to
     spread: Array  # (m + p, d): the same in the subspace's coordinates
     along: Array  # (m, d): the unit rows in those coordinates, and zero where constant
@@ -102,49 +98,11 @@ def _stacked(rows: RoundedRows, equalities: RoundedRows) -> RoundedRows:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), rows, equalities)
 
 
-def _refined_inverse(basis: Basis) -> Array:
-    """One Newton step. Entries within their error become zero, so a fixed variable stays fixed."""
-    inverse = basis.inverse
-    residual = jnp.eye(len(inverse), dtype=inverse.dtype) - matmul(basis.rows, inverse)
-    rounding = eps(inverse) * matmul(basis.magnitudes, jnp.abs(inverse))
-    error = matmul(jnp.abs(inverse), jnp.abs(residual) + rounding)
-    inverse += matmul(inverse, residual)
-    return jnp.where(jnp.abs(inverse) > error, inverse, 0)
-
-
-def _orthonormalised(directions: Array, units: Array) -> tuple[Array, Array]:
-    """`Q` and `R` with `directions = Q @ R`. Zero columns give zero columns and rows.
-
-    The longest moves come first, and `R` is triangular in that order. So a variable of small
-    range does not depend on the coordinates of large range, and escapes their rounding.
-    """
-    order = jnp.argsort(-max_abs(directions, 0) * units)
-    back = jnp.argsort(order)
-    columns = directions[order][:, order]
-    unused = max_abs(columns, 0) == 0
-    identity = jnp.eye(len(units), dtype=units.dtype)
-    spare = jnp.where(unused[None], identity, 0)  # keeps the matrix of full rank
-
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        q, r, passes, _ = state
-        factor = jnp.linalg.qr(jnp.concatenate([q, spare]), mode="r")
-        factor *= jnp.sign(jnp.diagonal(factor))[:, None]
-        # Householder's own Q is accurate only in norm. A triangular solve is so row by row.
-        q = solve_triangular(factor, q.T, trans="T").T
-        # A factor near the identity is well conditioned, so it leaves only rounding behind.
-        return q, matmul(factor, r), passes + 1, max_abs(factor - identity) > 0.5
-
-    start: tuple[Array, ...] = (columns, identity - spare, jnp.int32(0), jnp.bool_(True))
-    q, r, _, _ = lax.while_loop(lambda s: s[3] & (s[2] < _MAX_PASSES), improve, start)
-    return q[back][:, back], r[back][:, back]
-
-
 def factorise(rows: RoundedRows, equalities: RoundedRows) -> Factors:
     units = _units(rows, equalities)
-    pivots = bases.eliminate(equalities.normals, equalities.rounding.magnitudes, units)
-    pivots, free = pivots._replace(inverse=_refined_inverse(pivots)), pivots.ids < 0
+    space = null_space(equalities.normals, equalities.rounding.magnitudes, units)
+    (pivots, basis, _), free = space, space.pivots.ids < 0
     directions = jnp.where(free[None], pivots.inverse, 0)
-    basis, inverse = _orthonormalised(directions, units)
 
     normals, _, (magnitudes, _) = _stacked(rows, equalities)
     combinations = matmul(normals, pivots.inverse)
@@ -156,7 +114,7 @@ def factorise(rows: RoundedRows, equalities: RoundedRows) -> Factors:
     along = jnp.where(varies[:, None], matmul(rows.normals, basis), 0)
     along, scales, _ = unit_rows(along, jnp.ones_like(rows.offsets))
     spread = matmul(magnitudes, jnp.abs(basis))
-    return Factors(pivots, units, basis, inverse, magnitudes, spread, along, scales)
+    return Factors(space, units, magnitudes, spread, along, scales)
 
 
 def _own_factors(rows: RoundedRows, equalities: RoundedRows, shared: Factors | None) -> Factors:
@@ -176,13 +134,14 @@ def restrict(
     A row that is constant on the subspace becomes a zero row with offset inf.
     """
     f, count = _own_factors(rows, equalities, shared), len(rows.offsets)
-    origin = _origin(f.pivots, equalities.offsets)
+    pivots, basis, inverse = f.space
+    origin = _origin(pivots, equalities.offsets)
     normals, offsets, (_, sizes) = _stacked(rows, equalities)
     rounding = Rounding(f.spread, Rounding(f.magnitudes, sizes).at(origin))
     slack, varies = offsets - matvec(normals, origin), (f.scales > 0) & (rows.offsets < np.inf)
     constants = jnp.concatenate([jnp.where(varies, np.inf, slack[:count]), -jnp.abs(slack[count:])])
-    dimension = (f.pivots.ids < 0).sum(dtype=jnp.int32)
-    subspace = Subspace(origin, f.basis, f.inverse, dimension, constants, rounding, equalities)
+    dimension = (pivots.ids < 0).sum(dtype=jnp.int32)
+    subspace = Subspace(origin, basis, inverse, dimension, constants, rounding, equalities)
 
     scales = jnp.where(varies, f.scales, 0)
     scaled = Rounding(f.spread[:count] * scales[:, None], rounding.sizes[:count] * scales)

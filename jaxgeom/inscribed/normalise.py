@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxgeom.backends.indexing import take
 from jaxgeom.backends.xla_cpu import stored, sum_over_columns
@@ -110,6 +110,17 @@ def faces_of(polyhedron: Polyhedron) -> Faces:
     return faces if equalities is None else within(faces, equalities, shared and shared.value)
 
 
+def _factors(polyhedron: Polyhedron) -> Factors:
+    faces, equalities = _unit_rows(polyhedron)
+    assert equalities is not None
+    return factorise(rows_of(faces), equalities)
+
+
+def factors_of(polyhedron: Polyhedron) -> Factors:
+    """Those that `faces_of` uses. They have no derivatives."""
+    return solve_each(_factors, lax.stop_gradient(polyhedron), *ranks_of(polyhedron))
+
+
 def with_shared_factors(polyhedron: Polyhedron) -> Polyhedron:
     """Takes a batch, and factorises its matrices once if only the offsets and masks vary."""
     A, b, mask, A_eq, b_eq, known = polyhedron
@@ -123,17 +134,12 @@ def with_shared_factors(polyhedron: Polyhedron) -> Polyhedron:
         top = values.max(tuple(range(values.ndim - 1)), initial=-np.inf)
         return jnp.where(top > -np.inf, top, otherwise)
 
-    def once(typical: Polyhedron) -> Factors:
-        faces, equalities = _unit_rows(typical)
-        assert equalities is not None
-        return factorise(rows_of(faces), equalities)
-
     finite = jnp.isfinite(b)
     counted = finite if mask is None else jnp.logical_and(*jnp.broadcast_arrays(finite, mask))
     typical = Polyhedron(
         A, greatest(b, counted, np.inf), None, A_eq, greatest(b_eq, jnp.isfinite(b_eq), 0)
     )
-    return polyhedron._replace(factors=Shared(solve_each(once, typical, *ranks_of(typical))))
+    return polyhedron._replace(factors=Shared(factors_of(typical)))
 
 
 def subset(faces: Faces, ids: Array) -> Faces:

@@ -9,7 +9,7 @@ from jaxgeom.inputs.options import Options
 from jaxgeom.inscribed.certify import certify
 from jaxgeom.inscribed.derivatives import Local, seen_from, usable
 from jaxgeom.inscribed.equalities import coordinates
-from jaxgeom.inscribed.normalise import Faces, Polyhedron, faces_of
+from jaxgeom.inscribed.normalise import Faces, Polyhedron, unit_faces
 from jaxgeom.linalg.matrices import dense_only
 from jaxgeom.result import Ball
 from jaxgeom.verdict import Solution
@@ -18,7 +18,8 @@ from jaxgeom.verdict import Solution
 def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, None]:
     skip = faces.trivial | ~jnp.isfinite(ball.radius)
     assert options.smoothing is not None
-    program = smoothing.Program(dense_only(faces.normals), faces.offsets, options.smoothing, 0.0)
+    normals, magnitudes = dense_only(faces.normals), faces.rounding and faces.rounding.magnitudes
+    program = smoothing.Program(normals, faces.offsets, options.smoothing, 0.0, magnitudes)
     x, converged, steps = smoothing.maximise(
         program, coordinates(faces.subspace, ball.center), skip
     )
@@ -29,10 +30,11 @@ def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, None]:
 def _around(polyhedron: Polyhedron, mu: Array, ball: Ball) -> tuple[Local, smoothing.Program]:
     """The program with the centre as its origin; a harmless one if the ball has no derivatives."""
     valid, center = usable(ball)
-    live = faces_of(lax.stop_gradient(polyhedron)).live & valid
-    local = seen_from(polyhedron, center, live, valid)
+    used = valid & (unit_faces(*lax.stop_gradient(polyhedron[:3]))[1] < np.inf)
+    local = seen_from(polyhedron, center, used, valid)
+    live = (dense_only(local.normals) != 0).any(1)
     slack = jnp.where(live | ~live.any(), local.slack, np.inf)
-    return local, smoothing.Program(dense_only(local.normals), slack, mu, 0.0)
+    return local, smoothing.Program(dense_only(local.normals), slack, mu, 0.0, local.magnitudes)
 
 
 def tangents(
@@ -46,12 +48,12 @@ def tangents(
         return local, program.gradient(here)
 
     moves, force = implicit.push(conditions, varied, change)[1]
-    program = _around(*varied, ball)[1]
+    local, program = _around(*varied, ball)
     slide = smoothing.shift(program, here, force)
     nearest = jnp.argmin(program.offsets)
     growth = moves.slack[nearest] - (program.rows[nearest] * slide).sum()
     return {
-        "center": jnp.where(valid, moves.point + slide, 0),
+        "center": jnp.where(valid, moves.point + local.vector(slide), 0),
         "radius": jnp.where(valid, growth, 0),
     }
 

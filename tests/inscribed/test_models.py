@@ -177,13 +177,13 @@ def test_the_host_factorises_a_batch_of_conditions_once(caplog):
 
 @pytest.mark.slow
 def test_jax_factorises_a_batch_once_unless_the_units_differ(monkeypatch):
-    calls, real = [], equalities._orthonormalised
+    calls, real = [], equalities.null_space
 
     def counted(*args):
         jax.debug.callback(lambda _: calls.append(1), args[1])
         return real(*args)
 
-    monkeypatch.setattr(equalities, "_orthonormalised", counted)
+    monkeypatch.setattr(equalities, "null_space", counted)
     upper = jnp.array([[1.0, 1, 9, 1], [2, 2, 9, 2], [np.nan, 1, 9, 1], [3, 3, 9, 3]])
     model = {"A_eq": sparse.csr_array([[1.0, 1, -1, 0]]), "b_eq": 0, "lower": 0}
     ball = jg.max_inscribed_ball(**model, upper=upper)

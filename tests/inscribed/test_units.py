@@ -1,14 +1,17 @@
 """Polyhedra with a unit of their own for each variable, against exact rational arithmetic."""
 
 import functools
+import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxgeom as jg
 from jaxgeom import Status
 from tests import families
-from tests.references import exact_inscribed
+from tests.references import across, exact_inscribed, rational
 
 DIM, EACH = 3, 14
 ORDERS, RTOL = {np.float64: 20, np.float32: 8}, {np.float64: 1e-10, np.float32: 1e-5}
@@ -56,6 +59,31 @@ def test_no_proved_answer_is_wrong_and_nearly_all_are_proved(dtype, equalities, 
         assert found[ball.ok].all()
         np.testing.assert_array_equal(hull.dimension[found], dimension[found])
         np.testing.assert_array_equal((hull.tight & A.any(2)).sum(1)[found], tight[found])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ORDERS)
+@pytest.mark.parametrize("equalities", [0, 1])
+def test_derivatives_keep_each_weighted_face_touching(dtype, equalities):
+    """Each row is held to its own terms, under changes in proportion to each row's size."""
+    A, b, A_eq, b_eq = problems(dtype, equalities)
+
+    def solve(b, A, A_eq, b_eq):
+        ball = jg.max_inscribed_ball(A, b, **({"A_eq": A_eq, "b_eq": b_eq} if equalities else {}))
+        return jnp.append(ball.center, ball.radius), ball
+
+    found, balls = jax.device_get(
+        jax.jit(jax.vmap(jax.jacfwd(solve, has_aux=True)))(b, A, A_eq, b_eq)
+    )
+    assert np.isfinite(found).all() and balls.ok.mean() > 0.5
+    for i in np.flatnonzero(balls.ok & (balls.weights > 0).any(1)):
+        used, fixed = balls.weights[i] > 0, [row for row in rational(A_eq[i]) if any(row)]
+        lengths = [math.hypot(*across(row, fixed)) for row in rational(A[i, used])]
+        rows = np.r_[np.c_[A[i, used], lengths], np.pad(A_eq[i], ((0, 0), (0, 1)))]
+        sizes = np.abs(rows[: used.sum()]) @ np.abs([*balls.center[i], balls.radius[i]])
+        moves, wanted = found[i][:, used] * sizes, np.eye(len(rows), used.sum()) * sizes
+        terms = (np.abs(rows) @ np.abs(moves) + wanted).sum(1, keepdims=True)
+        assert (np.abs(rows @ moves - wanted) <= 100 * RTOL[dtype] * terms).all()
 
 
 def slow(*case):
