@@ -12,6 +12,7 @@ from jaxgeom.segments import rounds
 from tests import families
 from tests.references import check_enclosing, check_inscribed, enclosing_radius, inscribed_radius
 
+BIG = 2**60
 SIZES = [700, 90, 12, 9, *[7] * 26]
 # Host arrays are grouped by NumPy, and JAX's inside the program.
 ARRAYS = pytest.mark.parametrize("array", [np.asarray, jnp.asarray], ids=["host", "jax"])
@@ -138,6 +139,44 @@ def test_a_batch_of_segments_with_shared_points():
         expected = jg.segment_enclosing_ball(jnp.asarray(points), own, mask=mask)
         np.testing.assert_allclose(radius, expected.radius, 1e-13)
         np.testing.assert_allclose(weights, expected.weights, atol=1e-12)
+
+
+@ARRAYS
+def test_huge_integer_points_are_judged_within_their_segment(array):
+    def solve(points, ids, *count, **options):
+        return jg.segment_enclosing_ball(array(points), array(ids), *count, **options)
+
+    near = [[BIG], [BIG + 100], [0]]
+    for ids in [0, 0, 1], [[0, 0, 0], [0, 0, 1]]:
+        with pytest.raises(ValueError, match="subtract an origin"):
+            solve(near, ids)
+    for ids in [0, 0, -1], [0, 0, 1]:  # a dropped row widens nothing
+        with pytest.raises(ValueError, match="subtract an origin"):
+            solve(near, ids, 1)
+    with pytest.raises(ValueError, match="subtract an origin"):
+        solve([near, [[0], [1], [2]]], [0, 0, 1])
+    assert solve(np.subtract(near, BIG), [0, 0, 1]).radius.tolist() == [50, 0]
+    assert solve(near, [1, 0, 0]).radius.tolist() == [BIG / 2, 0]
+    assert solve(near, [0, 0, 1], mask=np.array([True, False, True])).radius.tolist() == [0, 0]
+    # Together these would be too close. Alone, the two that count are exact as floats.
+    apart = [[BIG], [BIG + 256], [BIG + 1]]
+    assert solve(apart, [0, 1, 2], 2).center.tolist() == apart[:2]
+
+
+@ARRAYS
+def test_huge_integer_offsets_are_judged_within_their_segment(array):
+    A, b = array([[1], [-1], [1], [-1], [1]]), array([BIG + 2, -BIG, 6, 0, BIG + 1])
+    with pytest.raises(ValueError, match="b holds integers"):
+        jg.segment_inscribed_ball(A, b, [0, 0, 1, 1, 1])
+    for other in 1, -1:  # what could cancel is in another segment, or is dropped
+        assert jg.segment_inscribed_ball(A, b, [0, other, 0, 0, 0], 2).radius[0] == 3
+
+
+def test_under_traced_ids_huge_integers_are_judged_together():
+    with pytest.raises(ValueError, match="subtract an origin"):
+        jax.jit(lambda ids: jg.segment_enclosing_ball([[BIG], [BIG + 100]], ids, 1))(
+            np.zeros(2, int)
+        )
 
 
 def test_errors_name_the_cause():

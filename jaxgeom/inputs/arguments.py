@@ -117,18 +117,35 @@ def warn_of_contour(points: Any) -> None:
         )
 
 
+def _is_known(value: Any) -> bool:
+    return not isinstance(value, jax.core.Tracer) and getattr(value, "is_fully_addressable", True)
+
+
 def check_integers(
-    check: Callable[..., None], name: str, given: Any, array: Any, mask: Any, dtype: np.dtype
+    check: Callable[..., None],
+    name: str,
+    given: Any,
+    array: Any,
+    mask: Any,
+    dtype: np.dtype,
+    segments: tuple[Any, int] | None = None,
 ) -> None:
-    """Runs a check of `integers` on an argument, unless it holds floats or is not known yet."""
+    """Runs a check of `integers` on an argument, unless it holds floats or is not known yet.
+
+    `segments` are the rows' ids and the number of segments. While the ids are not known, all rows
+    are judged as one problem.
+    """
     if given is None or isinstance(array, Sparse) or (given is array and array.dtype.kind == "f"):
         return
-    for value in (array, mask):
-        if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
-            return
+    if not (_is_known(array) and _is_known(mask)):
+        return
     if isinstance(array, jax.Array) and array.dtype.kind not in "iu":
         return
     kept = None if mask is None else np.asarray(mask)
+    if segments and _is_known(segments[0]):
+        ids = np.asarray(segments[0])
+        counted = (ids >= 0) & (ids < segments[1])
+        kept, check = counted if kept is None else counted & kept, functools.partial(check, ids=ids)
     check(name, np.asarray(array), lambda: originals(given, array), kept, dtype)
 
 

@@ -1,6 +1,7 @@
 """Refusing integers that floating point would merge. Nothing here imports JAX."""
 
 import decimal
+import math
 import numbers
 from collections.abc import Callable
 
@@ -34,16 +35,40 @@ def _refuse_rounded(
             )
 
 
+def _greatest(values: np.ndarray, used: np.ndarray, ids: np.ndarray | None) -> np.ndarray:
+    """For each row of `(..., n, d)`, the columns' greatest used values within its problem.
+
+    A problem is all n rows, or those with the same id. The result broadcasts to the rows.
+    """
+    values = np.where(used, values, -np.inf)
+    if ids is None:
+        return values.max(-2, keepdims=True, initial=-np.inf)
+    *batch, count, dim = values.shape
+    # Each problem of a batch has segments of its own, and 32-bit ids differ by less than 2^32.
+    keys = ids + 2**32 * np.arange(math.prod(batch), dtype=np.int64).reshape(*batch, 1)
+    segments, owners = np.unique(keys.ravel(), return_inverse=True)
+    greatest = np.full((len(segments), dim), -np.inf)
+    np.maximum.at(greatest, owners, values.reshape(-1, dim))
+    return greatest[owners].reshape(*batch, count, dim)
+
+
 def check_points(
-    name: str, points: np.ndarray, originals: Originals, kept: np.ndarray | None, dtype: np.dtype
+    name: str,
+    points: np.ndarray,
+    originals: Originals,
+    kept: np.ndarray | None,
+    dtype: np.dtype,
+    ids: np.ndarray | None = None,
 ) -> None:
-    """Stops where the gaps between floats are not negligible beside a problem's extent."""
+    """Stops where the gaps between floats are not negligible beside a problem's extent.
+
+    With `ids`, whose shape broadcasts to that of `kept`, each segment is a problem.
+    """
     if not (np.abs(points, dtype=float) >= _limit(dtype)).any():
         return
     used = np.isfinite(points) if kept is None else np.isfinite(points) & kept[..., None]
     points = np.broadcast_to(points.astype(float), used.shape)
-    high = points.max(-2, keepdims=True, where=used, initial=-np.inf)
-    low = points.min(-2, keepdims=True, where=used, initial=np.inf)
+    high, low = _greatest(points, used, ids), -_greatest(-points, used, ids)
     allowed = 2 * _HARMLESS[dtype.itemsize] * (high / 2 - low / 2).max(-1, keepdims=True)
     size = np.abs(points)
     suspect = used & (size >= _limit(dtype)) & (size * np.finfo(dtype).eps > allowed)
@@ -53,7 +78,12 @@ def check_points(
 
 
 def check_offsets(
-    name: str, b: np.ndarray, originals: Originals, kept: np.ndarray | None, dtype: np.dtype
+    name: str,
+    b: np.ndarray,
+    originals: Originals,
+    kept: np.ndarray | None,
+    dtype: np.dtype,
+    ids: np.ndarray | None = None,
 ) -> None:
     """Stops at rounded right-hand sides that may cancel.
 
@@ -61,7 +91,9 @@ def check_offsets(
     and negative. A huge positive one, which stands for no bound, passes.
     """
     b = np.where(np.isfinite(b) if kept is None else np.isfinite(b) & kept, b.astype(float), 0)
-    suspect = (np.abs(b) >= _limit(dtype)) & (b <= -_limit(dtype) / 2).any(-1, keepdims=True)
+    if not (huge := np.abs(b) >= _limit(dtype)).any():
+        return
+    suspect = huge & (_greatest(-b[..., None], np.array(True), ids)[..., 0] >= _limit(dtype) / 2)
     if suspect.any():
         _refuse_rounded(name, originals(), suspect, np.array(False), dtype)
 

@@ -102,7 +102,7 @@ def segment_enclosing_ball(
     mask = arguments.mask_array(mask, rows.shape[-2], "point", kept)
     call = calls.prepare(rounds.Rows(rows, None, ids, mask), checked(GivenOptions(rtol, max_steps)))
     arguments.check_integers(
-        integers.check_points, "points", points, rows, mask, call.data[0].dtype
+        integers.check_points, "points", points, rows, mask, call.data[0].dtype, (ids, segments)
     )
     return _result(kinds.ENCLOSING, segments, call)
 
@@ -133,5 +133,7 @@ def segment_inscribed_ball(
     mask = arguments.mask_array(mask, rows.shape[-2], "row of A", kept, kept_b)
     data = rounds.Rows(rows, offsets, ids, mask)
     call = calls.prepare(data, checked(GivenOptions(rtol, max_steps)))
-    arguments.check_integers(integers.check_offsets, "b", b, offsets, mask, call.data[0].dtype)
+    arguments.check_integers(
+        integers.check_offsets, "b", b, offsets, mask, call.data[0].dtype, (ids, segments)
+    )
     return _result(kinds.INSCRIBED, segments, call)
