@@ -107,13 +107,9 @@ def _parsed(
         chosen
     )
     allowed[-1] = allowed[-1] if points else "infinite"
-    values = np.stack(
+    return np.stack(
         [numbers.parse(table, i, mark, kind) for i, kind in zip(chosen, allowed, strict=True)], 1
     )
-    numbers.check_integers(
-        values, lambda: np.array([numbers.exact(table.columns[i]) for i in chosen]).T, points
-    )
-    return values
 
 
 def _skipped(count: int, first: str, notes: list[str]) -> None:
@@ -154,6 +150,13 @@ def select(table: Table, choices: Choices, points: bool, notes: list[str]) -> Se
     if not points:
         doubts.check_senses(table, unused)
     values = _parsed(table, chosen, choices, points, notes)
+    labels = [] if group is None else list(table.columns[group])
+    numbers.check_integers(
+        values,
+        lambda: np.array([numbers.exact(table.columns[i]) for i in chosen]).T,
+        points,
+        numbered(labels)[1] if labels else None,
+    )
     doubts.check_totals(table, unused, values, notes)
     rows: Sequence[int] | np.ndarray = range(len(values))
     if choices.skip_missing or table.layout == "scan":
@@ -163,7 +166,6 @@ def select(table: Table, choices: Choices, points: bool, notes: list[str]) -> Se
         doubts.check_normals(values)
     groups = None
     if group is not None:
-        labels = list(table.columns[group])
         groups = [str(labels[row]) for row in rows]
         if "" in groups:
             place = table.place(rows[groups.index("")])
@@ -186,7 +188,8 @@ def _without_gaps(found: Selection, notes: list[str]) -> Selection:
     return found._replace(values=values[~gaps], groups=groups)
 
 
-def select_from_array(array: np.ndarray, choices: Choices, notes: list[str]) -> Selection:
+def chosen_in_array(array: np.ndarray, choices: Choices) -> tuple[list[int], list[str] | None]:
+    """The positions of the columns to use, and each row's label if they are grouped."""
     if array.ndim < 2:
         raise FileError(f"expected rows and columns, and found an array of shape {array.shape}")
     width, groups = array.shape[-1], None
@@ -202,8 +205,13 @@ def select_from_array(array: np.ndarray, choices: Choices, notes: list[str]) -> 
         chosen.remove(group)
     if choices.columns is not None:
         chosen = [find(wanted, None, width) for wanted in choices.columns]
+    return chosen, groups
+
+
+def select_from_array(array: np.ndarray, choices: Choices, notes: list[str]) -> Selection:
+    chosen, groups = chosen_in_array(array, choices)
     found = Selection(array, None, groups)
-    if chosen != list(range(width)):
+    if chosen != list(range(array.shape[-1])):
         found = Selection(array[..., chosen], tuple(str(i + 1) for i in chosen), groups)
     return _without_gaps(found, notes) if choices.skip_missing else found
 

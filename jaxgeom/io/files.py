@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgeom.io import columns as table_columns
-from jaxgeom.io import formats, sources
+from jaxgeom.io import formats, numbers, sources
 from jaxgeom.io.columns import Selection
 from jaxgeom.io.contents import (
     DEGREES,
@@ -124,7 +124,10 @@ def as_batch(contents: Any, ids: np.ndarray | None) -> Any:
         return contents
     if isinstance(contents, Points):
         return dataclasses.replace(contents, points=table_columns.stacked(contents.points, ids)[0])
-    rows, repeats = table_columns.stacked(np.c_[contents.A, contents.b].astype(float), ids)
+    given = np.c_[contents.A, contents.b]
+    rows = given.astype(float)  # to hold infinities, so the solver will see no integers
+    numbers.check_integers(rows, lambda: given, False, ids)
+    rows, repeats = table_columns.stacked(rows, ids)
     return dataclasses.replace(
         contents, A=rows[..., :-1], b=np.where(repeats, np.inf, rows[..., -1])
     )

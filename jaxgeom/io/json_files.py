@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgeom.io import flux, geojson, numbers, scenes
+from jaxgeom.io import columns, flux, geojson, numbers, scenes
 from jaxgeom.io.contents import (
     ARRAY_NAMES,
     MAX_NESTING,
@@ -92,8 +92,20 @@ def array(value: Any, name: str, source: Source) -> np.ndarray:
 
     walk(value, 0, ())
     values = np.array(flat, float).reshape(shape)
+
+    def originals() -> np.ndarray:
+        return np.array(flat, object).reshape(shape)
+
     if values.ndim >= (2 if points else 1) and name not in ("A", "A_eq"):
-        numbers.check_integers(values, lambda: np.array(flat, object).reshape(shape), points)
+        numbers.check_integers(values, originals, points)
+    if values.ndim > 1 and name in ("the list", "points"):
+        # The columns and the groups that are solved may be narrower than the whole.
+        chosen, groups = columns.chosen_in_array(values, source.choices)
+        if chosen and (groups or source.choices.columns):
+            ids = columns.numbered(groups)[1] if groups else None
+            numbers.check_integers(
+                values[..., chosen], lambda: originals()[..., chosen], points, ids
+            )
     return values
 
 
@@ -105,8 +117,8 @@ def table(records: list[dict[str, Any]]) -> Table:
     """Records as a table, with a column for each key."""
     names = list(dict.fromkeys(name for record in records for name in record))
     check_size(len(names) * len(records), MAX_TEXT_BYTES, "the table of these records")
-    columns = [tuple(cell_of(record.get(name)) for record in records) for name in names]
-    return Table(names, columns, range(1, len(records) + 1), counted_in="record")
+    cells = [tuple(cell_of(record.get(name)) for record in records) for name in names]
+    return Table(names, cells, range(1, len(records) + 1), counted_in="record")
 
 
 def _contents(value: Any, source: Source) -> Table | np.ndarray | Arrays:

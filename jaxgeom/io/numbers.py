@@ -128,14 +128,19 @@ def exact(cells: Sequence[str]) -> np.ndarray:
     )
 
 
-def check_integers(values: np.ndarray, originals: integers.Originals, points: bool) -> None:
-    """Stops at integers that float64 merges, in points or else in the last column of rows."""
+def check_integers(
+    values: np.ndarray, originals: integers.Originals, points: bool, ids: np.ndarray | None = None
+) -> None:
+    """Stops at integers that float64 merges, in points or else in the last column of rows.
+
+    With `ids`, each group of rows is judged alone.
+    """
     try:
         if points:
-            integers.check_points("the file", values, originals, None, values.dtype)
+            integers.check_points("the file", values, originals, None, values.dtype, ids)
         else:
             last = (..., -1) if values.ndim > 1 else ...
             b = values[last]
-            integers.check_offsets("the file", b, lambda: originals()[last], None, b.dtype)
+            integers.check_offsets("the file", b, lambda: originals()[last], None, b.dtype, ids)
     except ValueError as error:
         raise FileError(str(error)) from None

@@ -70,6 +70,38 @@ def test_doubtful_numbers_are_refused(file, text, message):
         read_points(file("a.txt", text))
 
 
+@pytest.mark.parametrize("name", ["a.csv", "a.json"])
+def test_huge_integer_points_are_judged_within_their_group(file, name):
+    def read(*labels, **options):
+        rows = [*zip([2**60, 2**60 + 100, 0], labels, strict=True)]
+        lines = "x,group\n" + "".join(f"{x},{label}\n" for x, label in rows)
+        return read_points(file(name, lines if name == "a.csv" else json.dumps(rows)), **options)
+
+    with pytest.raises(FileError, match="subtract an origin"):
+        read(7, 7, 8, group_by=2)
+    assert read(7, 8, 8, group_by=2).points[1].tolist() == [[2**60], [0]]
+
+
+def test_a_column_that_is_not_used_excuses_no_rounding(file):
+    path = file("a.json", json.dumps([[2**60, 0], [2**60 + 100, 2**60]]))
+    assert read_points(path).points.shape == (2, 2)
+    with pytest.raises(FileError, match="subtract an origin"):
+        read_points(path, columns=[1])
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.json", "a.npy"])
+def test_huge_integer_offsets_are_judged_within_their_group(file, name):
+    def read(*labels):
+        rows = np.c_[[1, -1, 1], [2**60 + 2, -(2**60), 5], labels]
+        lines = "a,b,group\n" + "".join("{},{},{}\n".format(*row) for row in rows)
+        body = {"a.csv": lines, "a.json": json.dumps(rows.tolist()), "a.npy": saved(np.save, rows)}
+        return read_polyhedron(file(name, body[name]), group_by=3)
+
+    with pytest.raises(FileError, match="subtract an origin"):
+        read(7, 7, 8)
+    assert read(7, 8, 7).b[0].tolist() == [2**60, 5]
+
+
 ODD_CELLS = [
     *("", "0E0", "07Q", "1e999", "NaN", "\\N", "#N/A", "#7", "# 7", "% off", "// 3", "1,5", "1;2"),
     *("4 5 6", "7|8", "a\tb", '5" pipe', "two\nlines", "12 #4", "x", "lat", "O'Hare", "2026-01-02"),
