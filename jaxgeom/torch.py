@@ -25,7 +25,7 @@ else:
     torch = require("torch", "torch")
 
 # Numbers under these names are traced, so that a schedule for them compiles nothing.
-_NUMBERS = {"rtol", "max_steps", "smoothing", "aspect_ratio", "nu", "lower", "upper"}
+_NUMBERS = {"rtol", "max_steps", "smoothing", "aspect_ratio", "nu", "b_eq", "lower", "upper"}
 _LABELS = {"mask", "segment_ids"}
 _CPU = torch.device("cpu")
 

@@ -148,6 +148,15 @@ def test_dtypes_views_and_later_edits():
             np.testing.assert_allclose(base.grad.T[2::2], slopes, atol=1e-6)
 
 
+def test_a_number_b_eq_keeps_float32_and_compiles_once():
+    A, b, A_eq = (torch.tensor(x, dtype=torch.float32) for x in (NORMALS, B, [0, 1]))
+    for b_eq in 0.25, 0.5:
+        programs = jgt.functions.compiled._cache_size()
+        center = jgt.max_inscribed_ball(A, b, A_eq=A_eq, b_eq=b_eq).center
+        assert center.dtype == torch.float32 and center[1].item() == pytest.approx(b_eq)
+        assert jgt.functions.compiled._cache_size() - programs == (b_eq == 0.25)
+
+
 def test_gradcheck_in_both_modes_and_to_second_order():
     points, nu = (torch.tensor(np.array(x), requires_grad=True) for x in (POINTS, 0.4))
     check = torch.autograd.gradcheck

@@ -36,11 +36,16 @@ def _namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+def _cast(array: Any, dtype: np.dtype) -> Any:
+    """Beside NumPy's float64, a JAX array gets no more than JAX's x64 mode allows."""
+    return array.astype(jax.dtypes.canonicalize_dtype(dtype) if _namespace(array) is jnp else dtype)
+
+
 def _joined(parts: list[Any], rank: int, dtype: Any) -> Any:
     """End to end along the axis of rows, which is the first of the last `rank` axes."""
     xp = _namespace(*parts)
     batch = np.broadcast_shapes(*(part.shape[: part.ndim - rank] for part in parts))
-    wide = [xp.broadcast_to(part.astype(dtype), batch + part.shape[-rank:]) for part in parts]
+    wide = [xp.broadcast_to(_cast(part, dtype), batch + part.shape[-rank:]) for part in parts]
     return xp.concatenate(wide, -rank)
 
 
@@ -95,12 +100,19 @@ def _no_rows(A_eq: Any, bounds: dict[str, Any], dense: bool) -> tuple[Any, np.nd
     return none.reshape(0, dim), none
 
 
-def _with_bounds(polyhedron: Polyhedron, bounds: dict[str, Any], weak: set[str]) -> Polyhedron:
+def _shared_dtype(given: Given, arrays: dict[str, Any]) -> np.dtype:
+    """The precision of the arguments' `arrays`, which the weak numbers among them take."""
+    strong = [
+        entries(array)
+        for name, array in arrays.items()
+        if array is not None and not _is_weak(getattr(given, name))
+    ]
+    return arguments.working_dtype(strong, _namespace(*strong) is np)
+
+
+def _with_bounds(polyhedron: Polyhedron, bounds: dict[str, Any], dtype: np.dtype) -> Polyhedron:
     A, b, mask, A_eq, b_eq = polyhedron[:5]
     count, dim = A.shape[-2:]
-    arrays = [entries(array) for array in (A, b, A_eq, b_eq) if array is not None]
-    arrays += [bound for name, bound in bounds.items() if name not in weak]
-    dtype = arguments.working_dtype(arrays, _namespace(*arrays) is np)
     leading = {name: bound.shape[:-1] for name, bound in bounds.items()}
     arguments.batch_shape({"b": b.shape[:-1]} | leading)
 
@@ -108,7 +120,7 @@ def _with_bounds(polyhedron: Polyhedron, bounds: dict[str, Any], weak: set[str])
         bound = bounds.get(name, np.array(sign * np.inf))
         if bound.ndim:
             arguments.check_length(name, bound, dim, "variable")
-        bound = bound.astype(dtype) * sign
+        bound = _cast(bound, dtype) * sign
         return bound if bound.ndim else _namespace(bound).broadcast_to(bound, (dim,))
 
     b = _joined([b, offsets("upper", 1), offsets("lower", -1)], 1, dtype)
@@ -142,9 +154,12 @@ def prepare(given: Given, options: GivenOptions, dense: bool = False) -> calls.C
         )
     mask = arguments.mask_array(given.mask, length, "row of A", kept_A, kept_b)
     polyhedron = Polyhedron(A, b, mask, A_eq, b_eq)
-    if bounds:
-        weak = {name for name, value in named.items() if _is_weak(value)}
-        polyhedron = _with_bounds(polyhedron, bounds, weak)
+    if bounds or _is_weak(given.b_eq):
+        dtype = _shared_dtype(given, {"A": A, "b": b, "A_eq": A_eq, "b_eq": b_eq} | bounds)
+        if _is_weak(given.b_eq):
+            polyhedron = polyhedron._replace(b_eq=_cast(b_eq, dtype))
+        if bounds:
+            polyhedron = _with_bounds(polyhedron, bounds, dtype)
     call = calls.prepare(polyhedron, checked(options))
     dtype, kept = call.data.A.dtype, mask if length == count else mask[..., :count]
     arguments.check_integers(integers.check_offsets, "b", given.b, b, kept, dtype)

@@ -1,5 +1,6 @@
 """Bounds, sparse equalities and the host's path."""
 
+import functools
 import json
 import logging
 
@@ -80,6 +81,31 @@ def test_bounds_are_rows_after_those_of_A():
         lambda low: jg.max_inscribed_ball(lower=low, upper=jnp.ones(2, "float32")), 0.0
     )
     assert narrow.radius.dtype == traced.radius.dtype == np.float32
+
+
+@pytest.mark.parametrize("b_eq", [0.5, 1])
+@pytest.mark.parametrize("bounds", [{}, {"lower": -5}], ids=["rows", "bounds"])
+def test_a_number_b_eq_takes_the_precision_of_the_arrays(b_eq, bounds):
+    A, b, A_eq = map(np.float32, (np.r_[np.eye(2), -np.eye(2)], [6, 4, 0, 0], [0, 1]))
+    ball = jg.max_inscribed_ball(A, b, A_eq=A_eq, b_eq=b_eq, **bounds)
+    assert ball.center.dtype == np.float32 and ball.center == pytest.approx([3, b_eq])
+    soft = functools.partial(jg.soft_inscribed_radius, smoothing=0.1)
+    for solver in jg.max_inscribed_ball, jg.max_inscribed_ellipsoid, soft:
+        traced = functools.partial(solver, A, b, A_eq=jnp.asarray(A_eq), **bounds)
+        assert jax.tree.leaves(jax.eval_shape(traced, b_eq=b_eq))[0].dtype == np.float32
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_number_b_eq_narrows_no_array():
+    narrow, wide = np.float32([0, 1]), np.array([6.0, 4])
+    ball = jg.max_inscribed_ball(A_eq=narrow, b_eq=0.1, lower=0, upper=wide)
+    assert ball.center == pytest.approx([3, 0.1], 1e-14)
+    ball = jg.max_inscribed_ball(A_eq=narrow, b_eq=np.float64(0.1), lower=0, upper=6)
+    assert ball.center == pytest.approx([3, 0.1], 1e-14)
+    with jax.enable_x64(False):  # traced numbers must not ask for the arrays' float64
+        for known, number in ({"A_eq": narrow}, {"b_eq": 0.1}), ({}, {"lower": 0}):
+            traced = functools.partial(jg.max_inscribed_ball, upper=wide, **known)
+            assert jax.eval_shape(traced, **number).center.dtype == np.float32
 
 
 def test_bounds_alone_are_solved_exactly_in_any_dimension():
