@@ -52,20 +52,42 @@ def _printed(result: Any) -> str:
     return f"{type(result).__name__}({', '.join(map('='.join, fields.items()))})"
 
 
-def _namespace(array: Any) -> Any:
-    """NumPy, `jax.numpy`, or PyTorch for the results of its bridge."""
-    if isinstance(array, np.ndarray | np.generic):
-        return np
-    return (
-        array.__array_namespace__()
-        if hasattr(array, "__array_namespace__")
-        else sys.modules["torch"]
-    )
+def _namespace(field: Any) -> Any:
+    """`jax.numpy`, PyTorch for the results of its bridge, or else NumPy."""
+    torch = sys.modules.get("torch")
+    if torch is not None and torch.is_tensor(field):
+        return torch
+    return field.__array_namespace__() if hasattr(field, "__array_namespace__") else np
+
+
+def _is_float_array(field: Any) -> bool:
+    return "float" in str(getattr(field, "dtype", ""))  # the one spelling that all three share
+
+
+def _floats(*fields: Any) -> tuple[Any, ...]:
+    """The fields' namespace, then each as an array of floats.
+
+    A result that was rebuilt, as from JSON, may hold Python's numbers and lists.
+    """
+    like = next(filter(_is_float_array, fields), np.float64(0))
+    return _namespace(like), *(f if _is_float_array(f) else _beside(like, f) for f in fields)
+
+
+def _beside(like: Any, values: Any) -> Any:
+    """`values` as an array with the namespace, the dtype and the device of `like`."""
+    xp = _namespace(like)
+    place = {"device": like.device} if xp.__name__ == "torch" else {}
+    return xp.asarray(values, dtype=like.dtype, **place)
 
 
 def _gap(value: Array, bound: Array) -> Array:
-    xp, closed = _namespace(value), value == bound  # also when both are infinite
+    xp, value, bound = _floats(value, bound)
+    closed = value == bound  # also when both are infinite
     return abs(xp.where(closed, 0, value) - xp.where(closed, 0, bound))
+
+
+def _is_optimal(status: Any) -> Array:
+    return (np.asarray(status) if isinstance(status, list) else status) == int(Status.OPTIMAL)
 
 
 def _raise_for(status: Any, advice: dict[Status, str]) -> None:
@@ -111,7 +133,7 @@ class Ball(NamedTuple):
     @property
     def ok(self) -> Array:
         """Whether the status is `OPTIMAL`."""
-        return self.status == int(Status.OPTIMAL)
+        return _is_optimal(self.status)
 
     def raise_for_status(self) -> Ball:
         """Returns the ball if every problem is `OPTIMAL`. Call it outside `jit`.
@@ -165,7 +187,7 @@ class SoftBall(NamedTuple):
     @property
     def ok(self) -> Array:
         """Whether the status is `OPTIMAL`."""
-        return self.status == int(Status.OPTIMAL)
+        return _is_optimal(self.status)
 
     def raise_for_status(self) -> SoftBall:
         """As `Ball.raise_for_status`."""
@@ -215,27 +237,26 @@ class Ellipsoid(NamedTuple):
     @property
     def ok(self) -> Array:
         """Whether the status is `OPTIMAL`."""
-        return self.status == int(Status.OPTIMAL)
+        return _is_optimal(self.status)
 
     @property
     def volume(self) -> Array:
         """In its own `dimension`, so the area of a flat ellipse in space. A point has 0."""
-        xp = _namespace(self.radius)
+        xp, radius, center = _floats(self.radius, self.center)
         # The side of a cube as large as the unit ball neither overflows nor underflows.
-        counts = range(1, self.center.shape[-1] + 1)
+        counts = range(1, center.shape[-1] + 1)
         sides = [0, *(math.pi**0.5 * math.exp(-math.lgamma(k / 2 + 1) / k) for k in counts)]
-        place = {"device": self.radius.device} if xp.__name__ == "torch" else {}
-        side = xp.asarray(sides, dtype=self.radius.dtype, **place)[self.dimension]
-        power = xp.asarray(xp.where(self.dimension > 0, self.dimension, 1), dtype=self.radius.dtype)
-        return (side * self.radius) ** power
+        dimension = xp.asarray(self.dimension)
+        power = _beside(radius, xp.where(dimension > 0, dimension, 1))
+        return (_beside(radius, sides)[dimension] * radius) ** power
 
     @property
     def axes(self) -> Array:
         """`(..., d)`: the semi-axes' lengths, longest first. `eigh` gives their directions."""
-        xp = _namespace(self.radius)
-        known = xp.isfinite(self.radius)[..., None]
-        lengths = eigenvalues(xp, xp.where(known[..., None], self.matrix, 0), self.dimension)
-        return xp.where(known, lengths, self.radius[..., None])
+        xp, radius, matrix = _floats(self.radius, self.matrix)
+        known = xp.isfinite(radius)[..., None]
+        lengths = eigenvalues(xp, xp.where(known[..., None], matrix, 0), self.dimension)
+        return xp.where(known, lengths, radius[..., None])
 
     def raise_for_status(self) -> Ellipsoid:
         """As `Ball.raise_for_status`."""

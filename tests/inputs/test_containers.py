@@ -127,6 +127,23 @@ def test_a_printed_result_names_its_status():
     jax.eval_shape(lambda ball: len(repr(ball)), ball)
 
 
+def test_a_result_rebuilt_from_python_numbers_keeps_its_properties():
+    ball = jg.Ball([0.0], 2.0, [1.0], 1.5, 0, 3)
+    assert ball.gap == 0.5 and ball.ok is True and ball.raise_for_status() is ball
+    assert ball._replace(radius=np.array(2)).gap == 0.5
+    assert ball._replace(radius=np.inf, bound=np.inf).gap == 0
+    assert jg.SoftBall(None, 1.0, 2.0, [1.0], 1.5, 0, 3).gap == 0.5
+    assert jg.streaming.StreamedBall([0.0], 2.0, [0], [1.0], 1.5, 0, 3, 1).gap == 0.5
+    assert jax.jit(lambda bound: ball._replace(bound=bound).gap)(np.float32(1.5)) == 0.5
+    balls = ball._replace(radius=[2.0, 1.0], bound=[1.5, 1.0], status=[1, 0])
+    assert balls.gap.tolist() == [0.5, 0] and balls.ok.tolist() == [False, True]
+    one = jg.Ellipsoid([0, 0], [[1, 0], [0, 4]], 2, [1], 3, 2, 0, 3)
+    for e in one, jg.Ellipsoid(*([field, field] for field in one)):
+        assert np.all(e.gap == 1) and np.all(e.ok)
+        np.testing.assert_allclose(e.volume, 4 * np.pi, 1e-14)
+        np.testing.assert_allclose(np.reshape(e.axes, (-1, 2))[-1], [4, 1], 1e-14)
+
+
 def test_a_jax_mask_leaves_host_data_its_precision():
     points = [[665187.52, 5648349.89], [665187.54, 5648349.89], [0, 0]]
     with jax.enable_x64(False):
