@@ -148,6 +148,23 @@ def test_dtypes_views_and_later_edits():
             np.testing.assert_allclose(base.grad.T[2::2], slopes, atol=1e-6)
 
 
+@pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
+def test_autocast_changes_no_property_and_no_slope(half):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    corners = np.float32(np.r_[np.eye(3), -np.eye(3)] * [1, 0.1, 0.001] @ turn)
+
+    def properties(enabled):
+        points = leaf(corners)
+        with torch.autocast("cpu", half, enabled):
+            e = jgt.min_enclosing_ellipsoid(points).raise_for_status()
+            found = [e.axes, e.volume, e.gap, e.ok]
+        return [*found, *torch.autograd.grad(found[0][-1] + found[1], points)]
+
+    mixed = properties(True)
+    assert mixed[0].tolist() == pytest.approx([1, 0.1, 0.001], 1e-3)
+    torch.testing.assert_close(mixed, properties(False), rtol=0, atol=0)
+
+
 def test_a_number_b_eq_keeps_float32_and_compiles_once():
     A, b, A_eq = (torch.tensor(x, dtype=torch.float32) for x in (NORMALS, B, [0, 1]))
     for b_eq in 0.25, 0.5:

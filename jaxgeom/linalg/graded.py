@@ -1,5 +1,6 @@
 """Eigenvalues of a matrix whose variables have very different units, in NumPy, JAX or PyTorch."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -9,6 +10,13 @@ def _fixed(array: Any) -> Any:
     if isinstance(array, jax.Array):
         return jax.lax.stop_gradient(array)
     return array.detach() if hasattr(array, "detach") else array
+
+
+def _full_precision(xp: Any, array: Any) -> AbstractContextManager[Any]:
+    """Matrix products keep their dtype's digits, whatever the surrounding model asks for."""
+    if xp.__name__ == "torch":
+        return xp.autocast(array.device.type, enabled=False)
+    return jax.default_matmul_precision("highest")
 
 
 def eigenvalues(xp: Any, matrix: Any, rank: Any) -> Any:
@@ -31,7 +39,7 @@ def eigenvalues(xp: Any, matrix: Any, rank: Any) -> Any:
     lengths = xp.clip(-values, xp.finfo(values.dtype).eps, None) ** -0.5
     whitener = vectors * scales[..., None] * xp.where(used, lengths, 0)[..., None, :]
     by_size = picking(xp.asarray(xp.argsort(-diagonal), dtype=places.dtype) + 1)
-    with jax.default_matmul_precision("highest"):
+    with _full_precision(xp, matrix):
         factor = matrix @ whitener
         gram = whitener.mT @ factor
         root = xp.linalg.cholesky(gram - _fixed(gram) + picking(places))
