@@ -12,6 +12,7 @@ from examples import (
     cutting_plane,
     design_centring,
     flux_model,
+    learned_polytope,
     many_hosts,
     one_class,
     rounding,
@@ -30,6 +31,13 @@ def plot(tmp_path, usual_promotion):
 def test_the_embedding_learns(plot):
     before, after = (one_class.main(runs=2, steps=steps, plot=plot) for steps in (0, 200))
     assert after["soft ball"].mean() > max(before["soft ball"].mean(), 0.9)
+
+
+def test_smoothing_lets_a_network_learn_a_polytope(plot):
+    names = ["box", "box, smoothing 0.2"]
+    exact, smoothed = learned_polytope.main(1, 300, names, plot=plot).values()
+    assert smoothed.losses[0, -1] < smoothed.losses[0, 0] / 20
+    assert smoothed.errors[0] < exact.errors[0] / 5
 
 
 def test_the_budget_makes_designs_feasible(plot):
