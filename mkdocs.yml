@@ -33,6 +33,6 @@ validation:
 not_in_nav: /examples/
 nav:
   - Overview: index.md
-  - Manual: [batches.md, in-a-model.md, models.md, ellipsoids.md, files.md, accelerators.md]
+  - Manual: [batches.md, in-a-model.md, training.md, models.md, ellipsoids.md, files.md, accelerators.md]
   - Reference: [results.md, precision.md, api.md, reference.md]
   - Background: [benchmarks.md, paper.md, experiments.md, architecture.md]
