@@ -208,7 +208,7 @@ class Ellipsoid(NamedTuple):
     Attributes:
       center: `(..., d)`.
       matrix: `(..., d, d)`, symmetric and positive semidefinite. It has been scaled to hold every
-        point, or to respect every face, whatever the status.
+        point, or to respect every face, within rounding and whatever the status.
       radius: the geometric mean of the semi-axes that are not zero.
       weights: `(..., n)`, a point of the simplex from which `bound` follows.
       bound: the optimal radius lies between `radius` and `bound`.

@@ -168,9 +168,9 @@ def max_inscribed_ellipsoid(
     and `rtol` and `max_steps` are as for `min_enclosing_ellipsoid`. No interior point is needed.
 
     Returns:
-      An `Ellipsoid` that respects every face. Its status is `OPTIMAL`, with radius 0 for a flat
-      polyhedron unless `relative` is set; `EMPTY`; `UNBOUNDED` if it has an interior and holds a
-      ray; `INVALID` for NaN; or else `MAX_STEPS` or `INACCURATE`.
+      An `Ellipsoid` that respects every face within rounding. Its status is `OPTIMAL`, with radius
+      0 for a flat polyhedron unless `relative` is set; `EMPTY`; `UNBOUNDED` if it has an interior
+      and holds a ray; `INVALID` for NaN; or else `MAX_STEPS` or `INACCURATE`.
 
     >>> max_inscribed_ellipsoid(lower=0, upper=[4, 2]).axes.round(6).tolist()
     [2.0, 1.0]

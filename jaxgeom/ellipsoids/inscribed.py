@@ -21,10 +21,11 @@ from jaxgeom.ellipsoids import shape, working_sets
 from jaxgeom.ellipsoids.interior_point import lengths, whitened
 from jaxgeom.ellipsoids.newton import is_small
 from jaxgeom.inputs.options import GivenOptions, Options, with_defaults
-from jaxgeom.inscribed import certify as balls
 from jaxgeom.inscribed import exact
+from jaxgeom.inscribed.certify import ball_of
 from jaxgeom.inscribed.equalities import Rounding, coordinates, embed, holds_at
 from jaxgeom.inscribed.normalise import Faces, rows_of, slacks, subset
+from jaxgeom.inscribed.rounding import row_sizes
 from jaxgeom.linalg import small as la
 from jaxgeom.linalg.dense import dot, matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps, quotient
@@ -137,7 +138,7 @@ def solve(
     def one_round(ball: Ball, number: Array, idle: Array) -> Round:
         later = number > 0
         part = only_if(later, lambda faces: _rays(faces, number == 1), padded)
-        found = balls.ball_of(part, *exact.search(part, inner, idle), inner)
+        found = ball_of(part, *exact.search(part, inner, idle), inner)
         ball = choose(later, ball, found._replace(weights=found.weights[:count]))
         unbounded = later & (found.ok | (found.status == int(Status.UNBOUNDED)))
         cap = jnp.where(later, options.max_steps, first_steps(faces, options))
@@ -165,6 +166,8 @@ def _bound(normals: Array, slack: Array, weights: Array, unused: Array) -> tuple
     for _ in range(2):
         pull = vecmat(matvec(change, matvec(normals, weights)), change)
         weights = jnp.maximum(weights * (1 - vecmat(pull, normals)), 0)
+    # One-sided weights shrink to rounding, and their imbalance must not shrink with them.
+    weights = k * on_simplex(weights, weights > 0)
     mean = dot(weights, jnp.where(weights > 0, slack, 0)) / k
     ratio = mean * jnp.exp(-shape.log_determinant(normals, weights, unused) / k)
     return ratio, weights, max_abs(matvec(normals, weights))
@@ -195,7 +198,7 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
         & (ball.radius < np.inf)
         & ~unbounded
     )
-    sizes = balls.row_sizes(faces, x)
+    sizes = row_sizes(faces, x)
     rounding = k + max_abs((scale * own + sizes) / slack)
 
     used = (ids >= 0) & take(faces.live, ids)

@@ -19,7 +19,7 @@ from jax import Array
 from jaxgeom import verdict
 from jaxgeom.backends.loops import choose
 from jaxgeom.first_order import metrics
-from jaxgeom.inscribed.certify import noise_of
+from jaxgeom.inscribed.bound import noise_of
 from jaxgeom.inscribed.normalise import Faces, magnitudes_of
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot

@@ -21,11 +21,12 @@ from jaxgeom.exact.affine import slot_count
 from jaxgeom.exact.null_space import null_space, pseudo_inverse
 from jaxgeom.inputs.options import GivenOptions, Options, with_defaults
 from jaxgeom.inscribed import exact
-from jaxgeom.inscribed.certify import ball_of, certify, row_sizes
+from jaxgeom.inscribed.certify import ball_of, certify
 from jaxgeom.inscribed.derivatives import seen_from, usable
 from jaxgeom.inscribed.equalities import RoundedRows, Rounding, coordinates, embed
 from jaxgeom.inscribed.flat import dominant_rows
 from jaxgeom.inscribed.normalise import Faces, Polyhedron, magnitudes_of, slacks, within
+from jaxgeom.inscribed.rounding import row_sizes
 from jaxgeom.linalg.dense import matmul, matvec, max_abs, norm, vecmat
 from jaxgeom.linalg.floats import eps, power_of_two
 from jaxgeom.linalg.matrices import dense_only, keep_rows

@@ -20,7 +20,8 @@ from jaxgeom.exact.program import Program
 from jaxgeom.exact.working_set import vertex_set_size
 from jaxgeom.inputs.options import Options
 from jaxgeom.inscribed import interior_point
-from jaxgeom.inscribed.certify import Dual, Proof, ball_of, no_dual, prove
+from jaxgeom.inscribed.bound import Dual, no_dual
+from jaxgeom.inscribed.certify import Proof, ball_of, prove
 from jaxgeom.inscribed.equalities import coordinates
 from jaxgeom.inscribed.normalise import Faces, slacks, subset
 from jaxgeom.inscribed.scaling import Bracket, Scaling, Units, scaling_of

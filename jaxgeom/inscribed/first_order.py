@@ -17,8 +17,9 @@ from jax import Array, lax
 from jaxgeom.backends.loops import choose
 from jaxgeom.inputs.options import Options
 from jaxgeom.inscribed import balance
-from jaxgeom.inscribed.certify import aspect_bound, escapes, rounding_floor
+from jaxgeom.inscribed.bound import aspect_bound
 from jaxgeom.inscribed.normalise import Faces, length_scale
+from jaxgeom.inscribed.rounding import escapes, first_order_floor
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, norm
 from jaxgeom.linalg.floats import quotient, tiny
@@ -135,7 +136,7 @@ def _check(faces: Faces, options: Options, s: Search, estimate: Estimate) -> Sea
     s = s._replace(balancing=balance.without_traces(faces, s.balancing, rtol))
     best = _with_proof(faces, s, y)
     best = choose((radius > best.radius) | unbounded, best._replace(center=x, radius=radius), best)
-    floor = rounding_floor(faces, best.center, y, None) / 2
+    floor = first_order_floor(faces, best.center, y) / 2
     wanted = rtol * jnp.abs(best.radius) + floor
     if options.aspect_ratio is not None:
         # This bound belongs to its own centre, so it is of use only if it ends the solve.

@@ -18,7 +18,7 @@ from jaxgeom.exact.basis import units_of
 from jaxgeom.inputs.kinds import ArrayLike
 from jaxgeom.inputs.options import GivenOptions, with_defaults
 from jaxgeom.inscribed import exact
-from jaxgeom.inscribed.certify import Proof, ball_of, hull_status, is_solid
+from jaxgeom.inscribed.certify import Proof, ball_of
 from jaxgeom.inscribed.equalities import coordinates
 from jaxgeom.inscribed.normalise import Faces, Polyhedron, faces_of, rows_of, slacks
 from jaxgeom.linalg.dense import dot
@@ -118,6 +118,20 @@ class Relative(NamedTuple):
     hull: AffineHull
     ball: Ball
     support: Array
+
+
+def is_solid(faces: Faces, proof: Proof, ball: Ball) -> Array:
+    """Whether a ball fits that rounding cannot account for, so that no further row is tight."""
+    return ((ball.radius > 0) & (ball.bound > proof.floor)) | ~faces.live.any()
+
+
+def hull_status(status: Array, solid: Array, guessed: Array) -> Array:
+    """Of an affine hull, from that of the ball within it. `guessed` says that a search has taken
+    some rows for tight. Then it is they that are in doubt if no point is left."""
+    found = (status == int(Status.OPTIMAL)) | (status == int(Status.UNBOUNDED))
+    undecided = found | (guessed & (status == int(Status.EMPTY)))
+    status = jnp.where(undecided, jnp.int32(Status.INACCURATE), status)
+    return jnp.where(found & solid, jnp.int32(Status.OPTIMAL), status)
 
 
 def _narrowed(

@@ -25,8 +25,9 @@ from jaxgeom.inputs.options import GivenOptions, Options, Settings, default_step
 from jaxgeom.inputs.padding import resized
 from jaxgeom.inscribed import canonical, exact, flat, smoothed
 from jaxgeom.inscribed.arguments import densified
-from jaxgeom.inscribed.certify import Proof, ball_of, hull_status, is_solid, prove
+from jaxgeom.inscribed.certify import Proof, ball_of, prove
 from jaxgeom.inscribed.equalities import CONTRADICTION, UNIT_BITS
+from jaxgeom.inscribed.flat import hull_status, is_solid
 from jaxgeom.inscribed.host import faces as views
 from jaxgeom.inscribed.host import search, subspace
 from jaxgeom.inscribed.host.model import EPS, Model, model_of, units_of
