@@ -94,7 +94,8 @@ def _radius(units: _Units, center: Array) -> Array:
 
 def _support(units: _Units, ids: Array, weights: Array) -> _Support:
     """No centre has a greater mean cosine than the length of the weighted mean."""
-    vectors, weights = take(units.vectors, ids), on_simplex(weights, ids >= 0)
+    vectors = take(units.vectors, ids)
+    weights = on_simplex(weights, (ids >= 0) & take(units.kept, ids))
     # Offsets from a point of the support keep the spread of a small cap clear of rounding.
     origin = pick(vectors, near_argmax(weights))
     offsets = vectors - origin[None]

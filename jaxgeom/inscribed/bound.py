@@ -141,7 +141,8 @@ def sliver_error(faces: Faces, dual: Dual, slack: Array) -> Array:
     meet at about `f / t`. This is an estimate, and serves only to refuse a proof.
     """
     heaviest = near_argmax(dual.weights)
-    normal = matrices.row(faces.normals, heaviest if dual.ids is None else pick(dual.ids, heaviest))
+    heaviest = heaviest if dual.ids is None else pick(dual.ids, heaviest)
+    normal = matrices.take_rows(faces.normals, heaviest[None])[0]
 
     def error(_: Array) -> Array:
         # Any direction along the heaviest face, with a like share for each variable.

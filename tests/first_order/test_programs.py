@@ -48,13 +48,14 @@ def control_flow(jaxpr):
 
 
 ONE_LOOP, DRAW = "while(scan())", "while() "  # the rotation is drawn again if it is poor
+SLIVER = " while()"  # a loop of at most one turn, in the certificate
 PROGRAMS = {
     "enclosing": (functools.partial(solve_one, "enclosing", "accelerated"), ONE_LOOP),
-    "inscribed": (functools.partial(solve_one, "inscribed", "accelerated"), ONE_LOOP),
+    "inscribed": (functools.partial(solve_one, "inscribed", "accelerated"), ONE_LOOP + SLIVER),
     "enclosing saddle": (functools.partial(solve_one, "enclosing", "saddle"), DRAW + ONE_LOOP),
     "inscribed saddle": (
         functools.partial(solve_one, "inscribed", "saddle"),
-        DRAW + "while(scan() scan())",
+        DRAW + "while(scan() scan())" + SLIVER,
     ),
     "Algorithm 2": (
         lambda A, b: paper.max_ib_sp_solver(A, b, 0.1, 2, KEY),
