@@ -130,6 +130,15 @@ def test_a_face_of_tiny_weight_still_moves_the_centre(name, s, dtype):
 
 
 @pytest.mark.slow
+def test_weights_far_below_rounding_do_not_magnify_it():
+    """A face that is tilted by Gaussian tails presses the ball into a corner."""
+    A = np.r_[[[1, 1e-41, 1e-54, 1e-23]], -np.eye(4)]
+    found = jax.jit(jax.jacrev(lambda b: jg.max_inscribed_ball(A, b).center))(np.eye(5)[0])
+    radius = np.array([0.5, 0.5, 0, 0, 0])
+    np.testing.assert_allclose(found, radius - np.eye(5)[1:], atol=1e-15)
+
+
+@pytest.mark.slow
 def test_a_repeated_equality_shares_its_derivative():
     def center(b_eq):
         A_eq = [[0, 1.0], [0, 2]]

@@ -101,12 +101,12 @@ def _fit(normals: Array, weights: Array) -> implicit.Fit:
     """
     first = np.arange(len(weights)) == 0
     others = ~first & (weights > 0)
-    terms = lax.stop_gradient(vecmat(weights, jnp.abs(normals)))
+    slopes = max_abs(lax.stop_gradient(normals), 0)
     # Each variable gets its own unit if the move is unique. If not, that would change the least.
-    units = jnp.where((terms > 0) & (others.sum() == (terms > 0).sum()), 1 / power_of_two(terms), 1)
+    unique = others.sum() == (slopes > 0).sum()
+    units = jnp.where(unique & (slopes > 0), 1 / power_of_two(slopes), 1)
     rows = keep_rows(normals, others) * units[None]
-    factors = jnp.where(others, 1 / power_of_two(max_abs(lax.stop_gradient(rows), 1)), 0)[:, None]
-    inverse = implicit.gradients(factors * rows, others | first, 0) * factors * units[None]
+    inverse = keep_rows(implicit.gradients(rows, others | first, 0), others) * units[None]
 
     def direction(slack: Array) -> Array:
         x = jnp.zeros_like(normals[0])
