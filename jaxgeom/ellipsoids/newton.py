@@ -20,12 +20,16 @@ from jax.scipy.linalg import cho_solve
 from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.linalg import small as la
 from jaxgeom.linalg.dense import matmul, matvec, vecmat
+from jaxgeom.linalg.floats import eps
 
 # Up to this many dimensions, no library is called.
 _SMALL = 5
 # From this many on, a step's time goes into the system in the rows.
 _MANY = 48
 _NEGLIGIBLE = 0.02
+# Dual regularisation, in machine epsilons. A row's stiffness magnifies the rounding of a step, so
+# it is kept well below 1 / eps.
+_REGULARISED = 64
 
 
 def is_small(dim: int) -> bool:
@@ -120,7 +124,7 @@ def mover(
     The function that is returned takes the residual of each row, and the imbalance to remove from
     `normals @ weights`. A `centred` ellipsoid does not move, and has no balance to keep.
     """
-    solve = solver(normals, weights / slacks, small)
+    solve = solver(normals, weights / (slacks + _REGULARISED * eps(slacks) * weights), small)
     if centred:
         return lambda residuals, imbalance: Move(solve(residuals[None])[0], 0 * imbalance)
     responses, stretched = solve(normals), normals * (1 + slacks)[None]

@@ -320,3 +320,9 @@ def test_a_gap_that_rounding_closes_by_chance_proves_nothing():
             assert found.radius == pytest.approx(exact.radius, 0.06) and offset < 2e5
             proved += 1
     assert proved >= 20
+
+
+@pytest.mark.slow
+def test_float32_proves_repeated_points_far_below_the_default_tolerance():
+    points = np.random.default_rng(1).normal(size=(300, 12, 3)).astype(np.float32)
+    assert jg.min_enclosing_ellipsoid(np.tile(points, (1, 2, 1)), rtol=4e-5).ok.all()
