@@ -28,6 +28,15 @@ def _shared_programs(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 
 
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each program maps hundreds of regions of memory, and XLA crashes at Linux's 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def as_shipped(monkeypatch):
     """Plain calls of the exact method are compiled as they are for users."""

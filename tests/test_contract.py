@@ -346,9 +346,10 @@ def test_gradients_in_mixed_units(solver, dtype, spread):
         return slopes(solver)(data.astype(dtype), MASK, *(np.asarray(x, dtype) for x in numbers))
 
     exact = np.array(run(data)[1]) * data
+    noise = 0 if solver.moves else 4 * PROBLEMS * np.finfo(float).eps  # the floor of each cap
     for step in 1e-6 * np.random.default_rng(1).normal(size=(3, *data.shape)):
         ends, terms = [run(data * (1 + sign * step))[0] for sign in (1, -1)], exact * step
-        assert abs((ends[0] - ends[1]) / 2 - terms.sum()) < 1e-4 * np.abs(terms).sum()
+        assert abs((ends[0] - ends[1]) / 2 - terms.sum()) < 1e-4 * np.abs(terms).sum() + noise
     if dtype == "float32":
         errors = np.abs(np.array(run(data, dtype)[1]) * data - exact).max((1, 2))
         assert (errors > 1e-2 * np.abs(exact).max()).sum() <= (solver.call is tight_ellipsoid)

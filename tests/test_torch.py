@@ -58,6 +58,7 @@ def test_every_solver_is_bridged_and_none_imports_torch():
         "plot",
         "shard",
         "streaming",
+        "verify",
     }
     assert set(jgt.__all__) == solvers
     code = "import sys; from jaxgeom import *; assert 'torch' not in sys.modules"

@@ -23,7 +23,7 @@ from jaxgeom.linalg.weights import on_simplex
 from jaxgeom.verdict import FLOOR, Solution
 
 # Faces that are tilted against each other by less than this form a sliver.
-_SLIVER = 0.01
+_SLIVER = 0.1
 _PARALLEL = 4  # a tilt of so many machine epsilons may be rounding alone
 
 

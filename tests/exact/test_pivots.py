@@ -52,12 +52,14 @@ def test_dual_pivots_keep_the_lengths_of_their_edges(reach):
     rows = np.c_[families.unit(rng.normal(size=(300, 8))), np.ones(300)]
 
     @jax.jit
-    def descend(columns, offsets, reach):
+    def descend(columns, offsets, reach, shifted):
         p, z = Part(columns, offsets, None, jnp.bool_(False), 1e-30, jnp.int32(99)), jnp.zeros(9)
         ids, term = jnp.arange(9, dtype=jnp.int32).at[3:].set(-1), proximal.Term(z + 1, reach)
-        return proximal.descend(p, ids, z, term, jnp.bool_(False), jnp.int32(0))
+        return proximal.descend(p, ids, z, term, shifted, jnp.int32(0))
 
-    end = descend(rows.T, rng.uniform(1, 2, 300), reach)
+    # A run that only looks for a feasible point nearby does not pay for exact edges.
+    assert (descend(rows.T, np.full(300, 2.0), reach, True).edges == 1).all()
+    end = descend(rows.T, rng.uniform(1, 2, 300), reach, False)
     used = np.asarray(end.tableau.used)
     assert end.pivots > end.steps > 5 and used.all() == (reach > 3)
     coordinates = np.linalg.lstsq(rows[end.tableau.ids[used]].T, rows.T)[0]

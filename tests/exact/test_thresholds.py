@@ -1,14 +1,16 @@
 """Both sides of each size at which the exact methods change their form."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxgeom.backends.lockstep import pivot_block
+from jaxgeom.backends.lockstep import LOCKSTEP
 from jaxgeom.backends.xla_cpu import ONE_CPU, squares_of_product
 from jaxgeom.enclosing.normalise import Cloud, frame_of
-from jaxgeom.exact import affine
+from jaxgeom.exact import affine, dual
 from jaxgeom.exact.working_set import vertex_set_size, working_set_size
 from jaxgeom.inputs.options import GivenOptions, with_defaults
 from jaxgeom.inscribed import exact
@@ -104,5 +106,15 @@ def test_only_a_large_cloud_gets_its_first_working_set_with_its_scale():
     assert small.remotest is None and large.remotest.shape == (511,)
 
 
-def test_blocks_of_pivots_are_shorter_up_to_three_dimensions():
-    assert pivot_block(3 + 1) < pivot_block(4 + 1)
+@pytest.mark.parametrize(("dim", "block"), [(3, 4), (4, 6)])
+def test_blocks_of_pivots_are_shorter_up_to_three_dimensions(dim, block):
+    def pivots(normals):
+        rows, one = (
+            dual.Rows.of(normals, normals[:, 0], jnp.arange(9, dtype=jnp.int32)),
+            jnp.int32(1),
+        )
+        return dual.solve(rows, dual.single(rows, one, dim + 1), normals[0, 0], one, one < 0)
+
+    with LOCKSTEP(True):
+        program = str(jax.make_jaxpr(pivots)(shaped(9, dim)))
+    assert set(re.findall(r"length=(\d+)", program)) == {str(block)}
