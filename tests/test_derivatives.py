@@ -68,7 +68,14 @@ SMOOTH = {
 }
 
 
-HEAVY = ("canonical", "relative", "smoothed rows", "hessian with equalities")
+HEAVY = (
+    "canonical",
+    "relative",
+    "smoothed rows",
+    "soft inscribed radius",
+    "inscribed hessian",
+    "hessian with equalities",
+)
 
 
 @pytest.mark.parametrize(

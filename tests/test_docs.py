@@ -11,7 +11,8 @@ import pytest
 import jaxgeom as jg
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = sorted(ROOT.glob("docs/*.md"))
+PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -25,6 +25,7 @@ FORMATS = known(FOLDER / "formats.json", {"points/none": None})
 
 
 @pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.slow
 def test_file(data, name):
     expected = EXPECTED[name]
     if name.startswith("points"):

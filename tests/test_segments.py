@@ -164,6 +164,7 @@ def test_huge_integer_points_are_judged_within_their_segment(array):
 
 
 @ARRAYS
+@pytest.mark.slow
 def test_huge_integer_offsets_are_judged_within_their_segment(array):
     A, b = array([[1], [-1], [1], [-1], [1]]), array([BIG + 2, -BIG, 6, 0, BIG + 1])
     with pytest.raises(ValueError, match="b holds integers"):

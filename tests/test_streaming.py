@@ -89,6 +89,7 @@ def test_huge_numbers_end_as_in_the_plain_call_wherever_the_blocks_end(rows):
         assert outcome(jg.streaming.min_enclosing_ball, blocks_of(rows, size=size)) == expected
 
 
+@pytest.mark.slow
 def test_a_wide_rtol_accepts_a_ball_that_rounding_blurs():
     blocks = blocks_of(np.array([[1.0], [-1]]), np.array([2.0**48 + 2, -(2.0**48)]))
     exact, rough = (jg.streaming.max_inscribed_ball(blocks, rtol=r) for r in (None, 0.5))

@@ -58,7 +58,7 @@ def test_dual_pivots_keep_the_lengths_of_their_edges(reach):
         return proximal.descend(p, ids, z, term, shifted, jnp.int32(0))
 
     # A run that only looks for a feasible point nearby does not pay for exact edges.
-    assert (descend(rows.T, np.full(300, 2.0), reach, True).edges == 1).all()
+    assert (descend(rows.T, 1e3 * (np.arange(300) > 2), reach, True).edges == 1).all()
     end = descend(rows.T, rng.uniform(1, 2, 300), reach, False)
     used = np.asarray(end.tableau.used)
     assert end.pivots > end.steps > 5 and used.all() == (reach > 3)

@@ -88,6 +88,7 @@ def test_nearly_parallel_faces_do_not_magnify_rounding():
 
 
 @pytest.mark.parametrize("shape", [(5, 300), (40, 600)], ids=str)
+@pytest.mark.slow
 def test_few_faces_in_many_dimensions(shape):
     """A simplex that is unbounded in all other directions."""
     count, dim = shape

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxgeom as jg
 from tests import families
@@ -27,6 +28,7 @@ def test_points_after_a_small_move():
         np.testing.assert_allclose(warm.center, cold.center, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_rows_after_a_cut():
     earlier, cut = (
         jg.max_inscribed_ball(A, B),

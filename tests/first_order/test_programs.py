@@ -101,6 +101,7 @@ def test_accelerated_steps_are_few_and_exact_in_lockstep(kind, shape, rtol, most
 
 
 @pytest.mark.parametrize("shape", [(64, 6), (160, 40)])
+@pytest.mark.slow
 def test_accelerated_proves_badly_conditioned_polyhedra(shape):
     rng = np.random.default_rng(1)
     names = ["thin", "long", "slab", "flat", "point"] * 2

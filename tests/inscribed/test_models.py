@@ -108,6 +108,7 @@ def test_a_number_b_eq_narrows_no_array():
             assert jax.eval_shape(traced, **number).center.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_bounds_alone_are_solved_exactly_in_any_dimension():
     rng = np.random.default_rng(0)
     lower = np.tile(rng.normal(size=2000) * 10 ** rng.uniform(0, 9, 2000), (6, 1))
@@ -185,6 +186,7 @@ def test_pivots_finish_what_highs_leaves(no_rescue, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_dense_rows_rescue_a_hull_that_highs_misses(monkeypatch):
     monkeypatch.setattr(search, "tight_rows", lambda model, _: 0 * model.live > 0)
     model = PLANE | {"lower": 0, "upper": [1, 1, 0]}

@@ -86,20 +86,17 @@ def test_derivatives_keep_each_weighted_face_touching(dtype, equalities):
         assert (np.abs(rows @ moves - wanted) <= 100 * RTOL[dtype] * terms).all()
 
 
-def slow(*case):
-    return pytest.param(*case, marks=pytest.mark.slow)
-
-
 @pytest.mark.parametrize(
     ("lower", "upper", "dtype", "options", "radius"),
     [
         ([1e6, 0, 0], [2e6, 1e-10, 1], np.float64, {}, 5e-11),
         ([300, 0, 0], [400, 1e-9, 1], np.float64, {}, 5e-10),
         ([0, 0, 0], [1e-9, 1e6, 1e6], np.float64, {"A_eq": [0, 1, 1], "b_eq": 1e6}, 5e-10),
-        slow([0, 3e4, 0], [0.1, 7e4, 1], np.float32, {"A_eq": [0, 0, 0], "b_eq": 0}, 0.05),
-        slow([0, 30, 5], [0.02, 700, 5], np.float32, {"A_eq": [1, 0, 0], "b_eq": 0.01}, 335),
+        ([0, 3e4, 0], [0.1, 7e4, 1], np.float32, {"A_eq": [0, 0, 0], "b_eq": 0}, 0.05),
+        ([0, 30, 5], [0.02, 700, 5], np.float32, {"A_eq": [1, 0, 0], "b_eq": 0.01}, 335),
     ],
 )
+@pytest.mark.slow
 def test_boxes_of_process_variables(lower, upper, dtype, options, radius):
     options = {name: np.array(value, dtype) for name, value in options.items()}
     b = np.r_[upper, np.negative(lower)].astype(dtype)
