@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgeom.devices.batching import solve_each, vectorize
-from jaxgeom.implicit import Tangents, differentiable, with_derivative_of
+from jaxgeom.implicit import Tangents, differentiable, floats, push, with_derivative_of, with_floats
 from jaxgeom.inputs.options import GivenOptions, Options, Settings, Start, with_defaults
 from jaxgeom.linalg.matrices import Matrix, Sparse
 from jaxgeom.shapes import Tree, ranks_of
@@ -95,6 +95,11 @@ class Problem(Generic[Data, Normalised, Result]):
         args = self.in_common(data), given, *more
         return solve_each(one, args, ranks_of(*args), partitioned=settings.partitioned)
 
+    def _with_common(self, data: Data, change: Data) -> tuple[Data, Data]:
+        """Derivatives use what the batch has in common too."""
+        whole, moves = push(self.in_common, data, change)
+        return whole, with_floats(whole, floats(moves))
+
     def solve(
         self, data: Data, given: GivenOptions, settings: Settings
     ) -> tuple[Result, Array | None]:
@@ -106,12 +111,13 @@ class Problem(Generic[Data, Normalised, Result]):
             )
 
         def rule(data: Data, change: Data, result: Tree, ids: Array | None) -> Tangents:
-            value = _for_each(self.value_tangents, data, change, result, ids)
+            shared = self._with_common(data, change)
+            value = _for_each(self.value_tangents, *shared, result, ids)
             if settings.method != "exact" and not isinstance(data[0], Sparse):
                 # Approximate weights do not tell which rows are tight, so pivots find out.
                 warm = GivenOptions(start=Start(result.center, result.weights))
                 result, ids = self.solve(data, warm, settings._replace(method="exact"))
-            return value | _for_each(self.solution_tangents, data, change, result, ids)
+            return value | _for_each(self.solution_tangents, *shared, result, ids)
 
         return differentiable(primal, rule)(data, given._replace(smoothing=None))
 
@@ -143,7 +149,8 @@ class Problem(Generic[Data, Normalised, Result]):
             return self._each(work, varied[0], fixed[0], settings, fixed[1])
 
         def rule(varied: Tree, change: Tree, moved: Result, matrix: Array | None) -> Tangents:
-            both = *ranks_of(data), 0
+            whole, moves = self._with_common(varied[0], change[0])
+            varied, change, both = (whole, varied[1]), (moves, change[1]), (*ranks_of(whole), 0)
             ranks = both, both, *ranks_of(moved), 2
             return vectorize(tangents, (varied, change, moved, matrix), ranks)
 

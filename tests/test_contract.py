@@ -334,7 +334,8 @@ def test_gradients_follow_the_same_changes(solver, dtype):
 @pytest.mark.parametrize("solver", TRACED.values(), ids=TRACED)
 def test_gradients_in_mixed_units(solver, dtype, spread):
     """Against central differences in float64, with a step that is relative to each entry."""
-    units = np.array([1, 1 / spread, spread])
+    # A cap's rounding is an angle of eps, which would drown the differences of a smaller one.
+    units = np.array([1, 1 / spread, spread if solver.moves else 2.0**11])
     data = changed(solver, plain(solver), units, 0)
     # The narrowest variable sets a ball inside, and the widest a ball around.
     unit = unit_of(units) if solver.affine else units.min() if solver.faces else units.max()
@@ -346,10 +347,9 @@ def test_gradients_in_mixed_units(solver, dtype, spread):
         return slopes(solver)(data.astype(dtype), MASK, *(np.asarray(x, dtype) for x in numbers))
 
     exact = np.array(run(data)[1]) * data
-    noise = 0 if solver.moves else 4 * PROBLEMS * np.finfo(float).eps  # the floor of each cap
     for step in 1e-6 * np.random.default_rng(1).normal(size=(3, *data.shape)):
         ends, terms = [run(data * (1 + sign * step))[0] for sign in (1, -1)], exact * step
-        assert abs((ends[0] - ends[1]) / 2 - terms.sum()) < 1e-4 * np.abs(terms).sum() + noise
+        assert abs((ends[0] - ends[1]) / 2 - terms.sum()) < 1e-4 * np.abs(terms).sum()
     if dtype == "float32":
         errors = np.abs(np.array(run(data, dtype)[1]) * data - exact).max((1, 2))
         assert (errors > 1e-2 * np.abs(exact).max()).sum() <= (solver.call is tight_ellipsoid)

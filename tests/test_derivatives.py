@@ -146,6 +146,20 @@ def test_weights_far_below_rounding_do_not_magnify_it():
 
 
 @pytest.mark.slow
+def test_a_batch_that_shares_its_matrices_inverts_them_once():
+    def loss(A_eq, b):
+        balls = jg.max_inscribed_ball(A[1], b, A_eq=A_eq, b_eq=B_EQ[1])
+        return jnp.where(balls.ok, balls.radius + balls.center.sum(-1), 0).sum()
+
+    b = np.r_[B[1:], np.full((1, 30), np.nan)]
+    both = jax.jit(jax.value_and_grad(loss))
+    assert re.findall(r"f64\[(6,)?4,3\]\S* \S+ = qr", str(both.trace(A_EQ[1], b).jaxpr)) == [""]
+    move = 1e-6 * np.array([[1, -2, 0.5]])
+    ahead, behind = (both(A_EQ[1] + sign * move, b)[0] for sign in (1, -1))
+    assert (both(A_EQ[1], b)[1] * move).sum() == pytest.approx(float(ahead - behind) / 2, 1e-6)
+
+
+@pytest.mark.slow
 def test_a_repeated_equality_shares_its_derivative():
     def center(b_eq):
         A_eq = [[0, 1.0], [0, 2]]

@@ -59,8 +59,10 @@ def _solve(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) ->
 @functools.partial(jax.jit, static_argnums=2)
 def _soft_radius(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) -> Array:
     mu = jnp.asarray(options.smoothing).astype(polyhedron.b.dtype)
-    args = polyhedron, mu, _solve(polyhedron, options, settings)
-    return vectorize(smoothed.soft_radius, args, (*ranks_of(polyhedron), 0, *ranks_of(args[2])))
+    whole, ball = PROBLEM.in_common(polyhedron), _solve(polyhedron, options, settings)
+    return vectorize(
+        smoothed.soft_radius, (whole, mu, ball), (*ranks_of(whole), 0, *ranks_of(ball))
+    )
 
 
 def _serves(ball: Ball, settings: Settings) -> bool:

@@ -50,7 +50,9 @@ def seen_from(
     if A_eq is None or b_eq is None:
         return Local(x, normals, offsets - matrices.matvec(normals, x))
     factors, normals = factors_of(polyhedron), dense_only(normals)
-    rows, targets, _ = matrices.unit_rows(jnp.where(valid, A_eq, 0), jnp.where(valid, b_eq, 0))
+    # `valid` is kept away from the matrix, so that a batch that shares it inverts it once.
+    A_eq = jnp.where(jnp.isfinite(A_eq), A_eq, 0)
+    rows, targets, _ = matrices.unit_rows(A_eq, jnp.where(valid, b_eq, 0))
     inverse, basis = pseudo_inverse(rows, factors.space)
     # The equalities hold at `x`. The inverse would magnify the rounding that says otherwise.
     misses = targets - matvec(rows, x)

@@ -118,6 +118,8 @@ def _factors(polyhedron: Polyhedron) -> Factors:
 
 def factors_of(polyhedron: Polyhedron) -> Factors:
     """Those that `faces_of` uses. They have no derivatives."""
+    if polyhedron.factors:
+        return lax.stop_gradient(polyhedron.factors.value)
     return solve_each(_factors, lax.stop_gradient(polyhedron), *ranks_of(polyhedron))
 
 

@@ -1,7 +1,7 @@
 """The bounds of one problem, from any centre and any weights.
 
-Floats only choose the rows that may be extreme, and guess at weights. Every bound is computed in
-integers or fractions, and is rounded outward once.
+Floats with error bounds choose the rows that may be extreme, and enclose weights that balance.
+Every bound is then computed in integers or fractions, and rounded outward.
 """
 
 import math
