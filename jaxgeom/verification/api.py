@@ -91,8 +91,8 @@ def verify(
 
     >>> import jaxgeom as jg
     >>> points = [[0, 0], [1, 1]]
-    >>> [float(end) for end in jg.verify(jg.min_enclosing_ball(points), points)]
-    [0.7071067811865475, 0.7071067811865476]
+    >>> tuple(map(float, jg.verify(jg.min_enclosing_ball(points), points)))
+    (0.7071067811865475, 0.7071067811865476)
     """
     if isinstance(ball, Ellipsoid | SoftBall | StreamedBall) or not hasattr(ball, "weights"):
         raise TypeError(f"verify covers a Ball, and not a {type(ball).__name__}")
