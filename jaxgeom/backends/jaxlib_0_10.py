@@ -29,9 +29,9 @@ _CONTROL = _LOOPS | {"cond", "jit", "closed_call"}
 _ADDRESSING = {"dynamic_slice", "dynamic_update_slice", "optimization_barrier", "reshape", "iota"}
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_or", "reduce_and", "argmax"}
 _ELEMENTWISE = """abs add and atan atan2 bitcast_convert_type broadcast_in_dim clamp concatenate
-    convert_element_type copy div eq exp floor gather ge gt integer_pow is_finite le log lt max min
-    mul ne neg not or pad pow rem rev round ceil rsqrt select_n shift_right_arithmetic sign slice
-    split sqrt square squeeze stack stop_gradient sub transpose unstack xor"""
+    convert_element_type copy cos div eq exp floor gather ge gt integer_pow is_finite le log lt max
+    min mul ne neg not or pad pow rem rev round ceil rsqrt select_n shift_right_arithmetic sign
+    slice split sqrt square squeeze stack stop_gradient sub transpose unstack xor"""
 _PLAIN = _REDUCTIONS | {"dot_general", *_ELEMENTWISE.split()}
 # A loop of fewer operations has no dispatch to save.
 _WORTHWHILE = 8
