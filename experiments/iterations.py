@@ -16,12 +16,12 @@ from jax import Array, lax
 import jaxgeom as jg
 from experiments.peers import radius_at
 from experiments.problems import Problem
-from jaxgeom.enclosing.first_order import dual_of
-from jaxgeom.first_order import saddle
-from jaxgeom.first_order.coupling import couple
-from jaxgeom.first_order.hadamard import padded_dimension
-from jaxgeom.inscribed.accelerated import Point
 from jaxgeom.paper import convex
+from jaxgeom.problems.enclosing.first_order import dual_of
+from jaxgeom.problems.inscribed.accelerated import Point
+from jaxgeom.solvers.first_order import saddle
+from jaxgeom.solvers.first_order.coupling import couple
+from jaxgeom.solvers.first_order.hadamard import padded_dimension
 
 
 class Iteration(NamedTuple):

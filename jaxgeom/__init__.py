@@ -12,22 +12,22 @@ _HOMES = {
     "Ellipsoid": "result",
     "SoftBall": "result",
     "Status": "result",
-    "affine_hull": "inscribed.api",
-    "kernel_svdd": "soft_margin.api",
-    "max_inscribed_ball": "inscribed.api",
-    "max_inscribed_ellipsoid": "ellipsoids.api",
-    "min_enclosing_ball": "enclosing.api",
-    "min_enclosing_cap": "caps",
-    "min_enclosing_ellipsoid": "ellipsoids.api",
+    "affine_hull": "problems.inscribed.api",
+    "kernel_svdd": "problems.svdd.api",
+    "max_inscribed_ball": "problems.inscribed.api",
+    "max_inscribed_ellipsoid": "problems.ellipsoids.api",
+    "min_enclosing_ball": "problems.enclosing.api",
+    "min_enclosing_cap": "problems.caps",
+    "min_enclosing_ellipsoid": "problems.ellipsoids.api",
     "pad": "inputs.padding",
     "plot": "plotting",
-    "segment_enclosing_ball": "segments.api",
-    "segment_inscribed_ball": "segments.api",
-    "shard": "devices.sharding",
-    "soft_enclosing_radius": "enclosing.api",
-    "soft_inscribed_radius": "inscribed.api",
-    "svdd": "soft_margin.api",
-    "verify": "verification.api",
+    "segment_enclosing_ball": "problems.segments.api",
+    "segment_inscribed_ball": "problems.segments.api",
+    "shard": "runtime.sharding",
+    "soft_enclosing_radius": "problems.enclosing.api",
+    "soft_inscribed_radius": "problems.inscribed.api",
+    "svdd": "problems.svdd.api",
+    "verify": "problems.verification.api",
 }
 # The two bridges need other libraries, so `import *` leaves them out.
 _MODULES = ("io", "paper", "sklearn", "streaming", "torch")
@@ -61,17 +61,21 @@ __all__ = [
 
 if TYPE_CHECKING:
     from jaxgeom import io, paper, streaming
-    from jaxgeom.caps import min_enclosing_cap
-    from jaxgeom.devices.sharding import shard
-    from jaxgeom.ellipsoids.api import max_inscribed_ellipsoid, min_enclosing_ellipsoid
-    from jaxgeom.enclosing.api import min_enclosing_ball, soft_enclosing_radius
     from jaxgeom.inputs.padding import pad
-    from jaxgeom.inscribed.api import affine_hull, max_inscribed_ball, soft_inscribed_radius
     from jaxgeom.plotting import plot
+    from jaxgeom.problems.caps import min_enclosing_cap
+    from jaxgeom.problems.ellipsoids.api import max_inscribed_ellipsoid, min_enclosing_ellipsoid
+    from jaxgeom.problems.enclosing.api import min_enclosing_ball, soft_enclosing_radius
+    from jaxgeom.problems.inscribed.api import (
+        affine_hull,
+        max_inscribed_ball,
+        soft_inscribed_radius,
+    )
+    from jaxgeom.problems.segments.api import segment_enclosing_ball, segment_inscribed_ball
+    from jaxgeom.problems.svdd.api import kernel_svdd, svdd
+    from jaxgeom.problems.verification.api import verify
     from jaxgeom.result import AffineHull, Ball, Ellipsoid, SoftBall, Status
-    from jaxgeom.segments.api import segment_enclosing_ball, segment_inscribed_ball
-    from jaxgeom.soft_margin.api import kernel_svdd, svdd
-    from jaxgeom.verification.api import verify
+    from jaxgeom.runtime.sharding import shard
 else:
 
     def __getattr__(name: str) -> Any:

@@ -12,8 +12,8 @@ from jaxgeom.extras import require
 from jaxgeom.inputs.arguments import check_integers
 from jaxgeom.inputs.integers import check_points
 from jaxgeom.inputs.options import check_number
+from jaxgeom.problems.svdd import on_demand, rbf
 from jaxgeom.result import Status
-from jaxgeom.soft_margin import on_demand, rbf
 
 require("sklearn", "sklearn", "scikit-learn")
 

@@ -13,14 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgeom import calls, kinds
-from jaxgeom.enclosing.api import min_enclosing_ball as _enclose
 from jaxgeom.inputs import arguments, integers
 from jaxgeom.inputs.containers import originals
 from jaxgeom.inputs.options import GivenOptions, checked, default_rtol
-from jaxgeom.inscribed.api import max_inscribed_ball as _inscribe
+from jaxgeom.problems.enclosing.api import min_enclosing_ball as _enclose
+from jaxgeom.problems.inscribed.api import max_inscribed_ball as _inscribe
+from jaxgeom.problems.segments import kinds
 from jaxgeom.result import Ball, Status, StreamedBall
-from jaxgeom.verdict import RowTest
+from jaxgeom.runtime import calls
+from jaxgeom.solvers.verdict import RowTest
 
 __all__ = ["StreamedBall", "max_inscribed_ball", "min_enclosing_ball"]
 

@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull
 
 import jaxgeom as jg
 from experiments import real_inputs
-from jaxgeom import globe
+from jaxgeom.cli import globe
 from tests.references import check, check_inscribed, each
 
 FOLDER = Path(os.environ.get("JAXGEOM_DATA") or "missing")

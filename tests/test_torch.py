@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxgeom as jg
-from jaxgeom.devices import process
+from jaxgeom.runtime import process
 
 torch = pytest.importorskip("torch")
 from examples import class_balls  # noqa: E402

@@ -11,8 +11,8 @@ import jaxgeom as jg
 from experiments import iterations, problems, real_inputs, timing
 from experiments.config import Optional
 from experiments.problems import Problem
-from jaxgeom.first_order.hadamard import padded_dimension
-from jaxgeom.first_order.saddle import BLOCK_WIDTH
+from jaxgeom.solvers.first_order.hadamard import padded_dimension
+from jaxgeom.solvers.first_order.saddle import BLOCK_WIDTH
 
 KEYS = {
     "folder": Optional(str),

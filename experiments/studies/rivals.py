@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments import iterations, problems, timing
-from jaxgeom.first_order.hadamard import padded_dimension
-from jaxgeom.first_order.saddle import BLOCK_WIDTH
+from jaxgeom.solvers.first_order.hadamard import padded_dimension
+from jaxgeom.solvers.first_order.saddle import BLOCK_WIDTH
 
 KEYS = {"points": [int], "rows": [int], "alpha": float, "passes": int}
 _FLOOR = 1e-12

@@ -14,8 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxgeom as jg
-from jaxgeom import globe
-from jaxgeom.cli import cache, progress
+from jaxgeom.cli import cache, globe, progress
 from jaxgeom.extras import require
 from jaxgeom.io import Points, Polyhedron, files, numpy_files, results
 from jaxgeom.io.contents import DEGREES

@@ -6,10 +6,10 @@ import os
 
 import jax
 
-from jaxgeom.exact.affine import slot_count
-from jaxgeom.first_order.hadamard import padded_dimension
 from jaxgeom.inputs.options import GivenOptions
 from jaxgeom.linalg.matrices import Matrix, Sparse
+from jaxgeom.solvers.active_set.affine import slot_count
+from jaxgeom.solvers.first_order.hadamard import padded_dimension
 
 # The exact method holds its support densely. For sparse data it is the default up to this size.
 _SPARSE_SUPPORT_ELEMENTS = 2**20

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxgeom.inputs.kinds import Scalar
+from jaxgeom.inputs.types import Scalar
 from jaxgeom.shapes import Span
 
 METHODS = ("auto", "exact", "accelerated", "saddle")
@@ -33,7 +33,7 @@ class GivenOptions(NamedTuple):
     smoothing: Scalar | None = None
     aspect_ratio: Scalar | None = None
     start: Annotated[Start | None, "k"] = None  # both its fields are vectors
-    span: Annotated[Span | None, "k"] = None  # for `devices/schedule.py` alone
+    span: Annotated[Span | None, "k"] = None  # for `runtime/schedule.py` alone
 
 
 class Options(NamedTuple):

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgeom.io import columns as table_columns
-from jaxgeom.io import formats, numbers, sources
-from jaxgeom.io.columns import Selection
+from jaxgeom.io import formats, sources
 from jaxgeom.io.contents import (
     DEGREES,
     Arrays,
@@ -18,7 +16,10 @@ from jaxgeom.io.contents import (
     Polyhedron,
     check_dimension,
 )
-from jaxgeom.io.tables import Table
+from jaxgeom.io.tables import columns as table_columns
+from jaxgeom.io.tables import numbers
+from jaxgeom.io.tables.columns import Selection
+from jaxgeom.io.tables.table import Table
 
 
 def choices_of(

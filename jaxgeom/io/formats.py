@@ -8,24 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgeom.io import (
-    flux,
-    ine,
-    json_files,
-    layout,
-    lp,
-    meshes,
-    mps,
-    numpy_files,
-    sbml,
-    scans,
-    scenes,
-    sheets,
-    three_mf,
-)
+from jaxgeom.io import ine, json_files, numpy_files
 from jaxgeom.io.contents import Arrays, FileError, Points, Polyhedron
+from jaxgeom.io.geometry import meshes, scans, scenes, three_mf
+from jaxgeom.io.models import flux, lp, mps, sbml
 from jaxgeom.io.sources import Source
-from jaxgeom.io.tables import Table
+from jaxgeom.io.tables import layout, sheets
+from jaxgeom.io.tables.table import Table
 from jaxgeom.io.text import glimpse
 
 Contents = Table | np.ndarray | Arrays | Points | Polyhedron

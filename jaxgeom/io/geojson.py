@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from jaxgeom.io.contents import FileError, shown
 from jaxgeom.io.sources import Source
-from jaxgeom.io.tables import Table, cell_of
+from jaxgeom.io.tables.table import Table, cell_of
 
 # How deep the positions lie in each geometry's coordinates.
 _DEPTHS = {

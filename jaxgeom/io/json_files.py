@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgeom.io import columns, flux, geojson, numbers, scenes
+from jaxgeom.io import geojson
 from jaxgeom.io.contents import (
     ARRAY_NAMES,
     MAX_NESTING,
@@ -21,8 +21,11 @@ from jaxgeom.io.contents import (
     check_size,
     shown,
 )
+from jaxgeom.io.geometry import scenes
+from jaxgeom.io.models import flux
 from jaxgeom.io.sources import Source
-from jaxgeom.io.tables import Table, cell_of
+from jaxgeom.io.tables import columns, numbers
+from jaxgeom.io.tables.table import Table, cell_of
 from jaxgeom.io.text import decode
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxgeom.inputs import arguments
-from jaxgeom.inputs.kinds import ArrayLike, Scalar
 from jaxgeom.inputs.options import check_number
+from jaxgeom.inputs.types import ArrayLike, Scalar
 
 MOST_STEPS = 2**30
 

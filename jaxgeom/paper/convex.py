@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgeom.backends.loops import choose
-from jaxgeom.enclosing.first_order import Dual, dual_of
-from jaxgeom.first_order.blocks import repeat
-from jaxgeom.first_order.coupling import couple, paper_weights
-from jaxgeom.first_order.simplex import l1_prox, normalised, uniform
 from jaxgeom.inputs.arguments import check_length
-from jaxgeom.inputs.kinds import ArrayLike, Scalar
-from jaxgeom.inscribed.accelerated import Point, coupled
+from jaxgeom.inputs.types import ArrayLike, Scalar
 from jaxgeom.linalg.dense import matvec, vecmat
 from jaxgeom.linalg.floats import quotient, tiny
 from jaxgeom.linalg.matrices import dense_only
 from jaxgeom.linalg.weights import soft_min
 from jaxgeom.paper import arguments, halving
+from jaxgeom.problems.enclosing.first_order import Dual, dual_of
+from jaxgeom.problems.inscribed.accelerated import Point, coupled
+from jaxgeom.solvers.first_order.blocks import repeat
+from jaxgeom.solvers.first_order.coupling import couple, paper_weights
+from jaxgeom.solvers.first_order.simplex import l1_prox, normalised, uniform
 
 
 def algorithm_4_step(

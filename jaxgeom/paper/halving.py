@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgeom.backends.loops import choose
-from jaxgeom.first_order.blocks import counted_block
+from jaxgeom.solvers.first_order.blocks import counted_block
 
 State = TypeVar("State")
 

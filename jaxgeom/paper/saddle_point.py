@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgeom.first_order import hadamard, saddle
-from jaxgeom.first_order.blocks import repeat
-from jaxgeom.inputs.kinds import ArrayLike, Scalar
 from jaxgeom.inputs.options import check_key
+from jaxgeom.inputs.types import ArrayLike, Scalar
 from jaxgeom.linalg.dense import max_abs
 from jaxgeom.linalg.floats import tiny
 from jaxgeom.linalg.matrices import row_squares
 from jaxgeom.paper import arguments, halving
+from jaxgeom.solvers.first_order import hadamard, saddle
+from jaxgeom.solvers.first_order.blocks import repeat
 
 
 def hadamard_transform(x: ArrayLike) -> Array:

@@ -20,7 +20,9 @@ import pypcd4
 import pytest
 from scipy.spatial.transform import Rotation
 
-from jaxgeom.io import FileError, read_points, read_polyhedron, scans, sheets, sources
+from jaxgeom.io import FileError, read_points, read_polyhedron, sources
+from jaxgeom.io.geometry import scans
+from jaxgeom.io.tables import sheets
 from tests.io.test_readers import BARE, CSV, PLY, POINTS, each_row, saved
 
 X, Y, Z = np.transpose(POINTS)

@@ -333,7 +333,7 @@ DAMAGED = {
 
 @pytest.mark.parametrize("name", DAMAGED)
 def test_damage_is_named(file, name, monkeypatch):
-    monkeypatch.setattr("jaxgeom.io.flux.MAX_TEXT_BYTES", 2**20)
+    monkeypatch.setattr("jaxgeom.io.models.flux.MAX_TEXT_BYTES", 2**20)
     body, message = DAMAGED[name]
     with pytest.raises(FileError, match=message):
         read_polyhedron(file(name, body))

@@ -1,0 +1,1 @@
+"""Each problem, from its arguments to its certificate and its derivatives."""

@@ -1,0 +1,190 @@
+"""The public functions of the two ellipsoids."""
+
+import functools
+import logging
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgeom.inputs import arguments, integers
+from jaxgeom.inputs.methods import check_memory
+from jaxgeom.inputs.options import GivenOptions, Settings, check_flag, checked
+from jaxgeom.inputs.types import ArrayLike, MatrixLike, Scalar
+from jaxgeom.problems.ellipsoids import derivatives, enclosing, inscribed, working_sets
+from jaxgeom.problems.ellipsoids.newton import rank_of
+from jaxgeom.problems.inscribed import flat
+from jaxgeom.problems.inscribed.highs.choice import is_for_the_host
+from jaxgeom.problems.inscribed.problem import PROBLEM as BALL
+from jaxgeom.problems.pipeline import Problem
+from jaxgeom.problems.polyhedra import arguments as polyhedra
+from jaxgeom.problems.polyhedra.normalise import Faces, Polyhedron
+from jaxgeom.result import Ball, Ellipsoid
+from jaxgeom.runtime import calls
+from jaxgeom.runtime.batching import alone
+
+_LOG = logging.getLogger("jaxgeom")
+_EXACT = Settings("exact")
+
+
+def _defaults(shape: tuple[int, ...], dtype: Any) -> tuple[float, int]:
+    return 1e-7 if dtype == np.float64 else 1e-3, 1000
+
+
+ENCLOSING: Problem = Problem(
+    normalise=enclosing.frame_of,
+    exact=enclosing.solve,
+    value_tangents=derivatives.enclosing_radius,
+    solution_tangents=derivatives.enclosing_shape,
+    defaults=_defaults,
+)
+INSCRIBED: Problem = Problem(
+    normalise=BALL.normalise,
+    exact=inscribed.solve,
+    value_tangents=derivatives.inscribed_radius,
+    solution_tangents=derivatives.inscribed_shape,
+    defaults=_defaults,
+    in_common=BALL.in_common,
+)
+
+
+def _check_size(matrix: Any, centred: bool) -> None:
+    count, dim = matrix.shape[-2], matrix.shape[-1] + centred
+    width = working_sets.width_of(count, dim, centred) or count
+    elements = 4 * width * min(width, 2 * rank_of(dim)) + 12 * dim * dim
+    check_memory("an ellipsoid", elements, matrix, "reduce the dimension first")
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _within_hull(polyhedron: Polyhedron, options: GivenOptions, _: Settings) -> Ellipsoid:
+    hull = flat.relative(polyhedron, GivenOptions(span=options.span)).hull
+    found = INSCRIBED.solve(flat.restricted(polyhedron, hull.tight), options, _EXACT)[0]
+    return flat.if_proved(found, hull)
+
+
+def _are_solid(e: Ellipsoid) -> bool:
+    """By their shortest axes, since a radius is only their mean."""
+    e = jax.device_get(e)
+    last = np.maximum(np.asarray(e.dimension) - 1, 0)[..., None]
+    shortest = np.take_along_axis(np.asarray(e.axes), last, -1)[..., 0]
+    return bool(np.all(e.ok)) and flat.are_solid(e.center, shortest)
+
+
+@jax.jit
+def _on_faces(
+    faces: Faces, ids: Any, given: GivenOptions, ball: Ball | None
+) -> tuple[Ellipsoid, Any]:
+    """A first try from a known ball, or else the whole method."""
+
+    def one(
+        faces: Faces, ids: Any, given: GivenOptions, ball: Ball | None
+    ) -> tuple[Ellipsoid, Any]:
+        options = INSCRIBED.options(given, "exact", faces.normals)
+        if ball is None:
+            return inscribed.solve(faces, options, ids)[0], True
+        cap = inscribed.first_steps(faces, options)
+        return inscribed.from_ball(faces, ids, ball, jnp.bool_(False), cap, options)
+
+    return alone(one, faces, ids, given, ball)
+
+
+def _on_the_host(call: calls.Call, relative: bool) -> Ellipsoid:
+    from jaxgeom.problems.inscribed.highs import solve as host
+    from jaxgeom.problems.inscribed.highs.faces import distinct_rows
+
+    def one(found: host.Reduced) -> Ellipsoid:
+        faces: Any = found.faces()
+        ids = distinct_rows(faces)
+        _check_size(faces.normals[ids], centred=False)
+        _LOG.info(
+            "fitting the ellipsoid to %d faces in %d dimensions",
+            (ids >= 0).sum(),
+            found.hull.dimension,
+        )
+        result, final = call.on_the_host(_on_faces, faces, ids, call.options, found.ball)
+        if not final:
+            _LOG.info("looking for rays")
+            result, _ = call.on_the_host(_on_faces, faces, ids, call.options, None)
+        return found.if_proved(result)
+
+    # The options are the ellipsoid's, so the ball that it starts from gets its own defaults.
+    problems = host.reduced(call.with_options(GivenOptions()), relative)
+    return host.stacked(call, [one(found) for found in problems])
+
+
+def min_enclosing_ellipsoid(
+    points: ArrayLike,
+    *,
+    rtol: Scalar | None = None,
+    max_steps: Scalar | None = None,
+    mask: ArrayLike | None = None,
+) -> Ellipsoid:
+    """The ellipsoid of least volume around points. Leading axes are a batch.
+
+    Works under `jit`, `vmap` and `grad`, with the dtype rules of `min_enclosing_ball`. Points that
+    are flat within their rounding get an ellipsoid within their affine hull.
+
+    Args:
+      points: `(..., n, d)`.
+      rtol: the gap that counts as optimal, relative to the radius. By default 1e-7 in float64 and
+        1e-3 in float32.
+      max_steps: the cap on Newton steps.
+      mask: `(..., n)`. Points marked false are ignored, whatever they hold.
+
+    Returns:
+      An `Ellipsoid` that holds every point. Its status is `OPTIMAL`; `EMPTY` without points;
+      `INVALID` for NaN or an infinity; or else `MAX_STEPS` or `INACCURATE`.
+
+    >>> min_enclosing_ellipsoid([[2, 0], [-2, 0], [0, 1], [0, -1]]).axes.round(6).tolist()
+    [2.0, 1.0]
+    """
+    rows, kept = arguments.real_rows("points", points, "n, d")
+    mask = arguments.mask_array(mask, rows.shape[-2], "point", kept)
+    call = calls.prepare(enclosing.Points(rows, mask), checked(GivenOptions(rtol, max_steps)))
+    arguments.check_integers(
+        integers.check_points, "points", points, rows, mask, call.data[0].dtype
+    )
+    _check_size(call.data.points, centred=True)
+    return call.result(ENCLOSING.program, _EXACT)
+
+
+def max_inscribed_ellipsoid(
+    A: MatrixLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    rtol: Scalar | None = None,
+    max_steps: Scalar | None = None,
+    mask: ArrayLike | None = None,
+    A_eq: MatrixLike | None = None,
+    b_eq: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    relative: bool = False,
+) -> Ellipsoid:
+    """The ellipsoid of greatest volume inside `{x : A x <= b}`. Leading axes are a batch.
+
+    `A` is `(..., m, d)` and `b` is `(..., m)`. The polyhedron is given as to `max_inscribed_ball`,
+    and `rtol` and `max_steps` are as for `min_enclosing_ellipsoid`. No interior point is needed.
+
+    Returns:
+      An `Ellipsoid` that respects every face within rounding. Its status is `OPTIMAL`, with radius
+      0 for a flat polyhedron unless `relative` is set; `EMPTY`; `UNBOUNDED` if it has an interior
+      and holds a ray; `INVALID` for NaN; or else `MAX_STEPS` or `INACCURATE`.
+
+    >>> max_inscribed_ellipsoid(lower=0, upper=[4, 2]).axes.round(6).tolist()
+    [2.0, 1.0]
+    """
+    relative = check_flag("relative", relative)
+    given = polyhedra.Given(A, b, mask, A_eq, b_eq, lower, upper)
+    call = polyhedra.prepare(given, GivenOptions(rtol, max_steps))
+    if is_for_the_host(call, relative):
+        return _on_the_host(call, relative)
+    call = polyhedra.made_dense(call)
+    _check_size(call.data.A, centred=False)
+    if not relative or call.is_directly_on_cpu:
+        # The search for the hull takes long to compile, and most polyhedra need none.
+        plain = call.result(INSCRIBED.program, _EXACT)
+        if not relative or _are_solid(plain):
+            return plain
+    return call.result(_within_hull, Settings("exact", relative))

@@ -1,0 +1,148 @@
+"""The public functions of the enclosing problem."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgeom.inputs import arguments, integers, methods
+from jaxgeom.inputs.options import (
+    GivenOptions,
+    Settings,
+    check_method,
+    check_number,
+    checked,
+    start_of,
+)
+from jaxgeom.inputs.types import ArrayLike, MatrixLike, Scalar
+from jaxgeom.problems.enclosing import accelerated, derivatives, exact, saddle, smoothed
+from jaxgeom.problems.enclosing.certify import certify
+from jaxgeom.problems.enclosing.normalise import Cloud, frame_of
+from jaxgeom.problems.pipeline import Problem
+from jaxgeom.result import Ball
+from jaxgeom.runtime import calls
+from jaxgeom.runtime.batching import vectorize
+from jaxgeom.shapes import ranks_of
+
+PROBLEM = Problem(
+    normalise=frame_of,
+    exact=exact.solve,
+    solvers={"accelerated": accelerated.solve, "saddle": saddle.solve},
+    certify=certify,
+    value_tangents=derivatives.radius_tangents,
+    solution_tangents=derivatives.center_tangents,
+    splits_rows=True,
+)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _solve(cloud: Cloud, options: GivenOptions, settings: Settings) -> Ball:
+    ball, _ = PROBLEM.solve(cloud, options, settings)
+    if options.smoothing is None:
+        return ball
+    return PROBLEM.recentre(smoothed.recentre, smoothed.tangents, cloud, options, settings, ball)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _soft_radius(cloud: Cloud, options: GivenOptions, settings: Settings) -> Array:
+    args = (
+        cloud,
+        jnp.asarray(options.smoothing).astype(cloud.points.dtype),
+        _solve(cloud, options, settings),
+    )
+    return vectorize(smoothed.soft_radius, args, (*ranks_of(cloud), 0, *ranks_of(args[2])))
+
+
+def _prepare(
+    points: MatrixLike,
+    mask: ArrayLike | None,
+    radii: ArrayLike | None,
+    method: str,
+    options: GivenOptions,
+) -> tuple[calls.Call, Settings]:
+    check_method(method)
+    array, kept = arguments.real_rows("points", points, "n, d", sparse=True)
+    count, kept_radii = array.shape[-2], None
+    if mask is None:
+        arguments.warn_of_contour(points)
+    if radii is not None:
+        radii, kept_radii = arguments.real_rows("radii", radii, "n")
+        arguments.check_length("radii", radii, count, "point")
+        if options.smoothing is not None:
+            raise ValueError("radii cannot be combined with smoothing")
+    mask = arguments.mask_array(mask, count, "point", kept, kept_radii)
+    call = calls.prepare(Cloud(array, mask, radii), checked(options))
+    arguments.check_integers(
+        integers.check_points, "points", points, array, mask, call.data[0].dtype
+    )
+    square = None if options.smoothing is None else "smoothing"
+    needs_exact = "radii" if radii is not None else None
+    return call, Settings(
+        methods.resolve(method, call.data[0], call.options, square=square, needs_exact=needs_exact)
+    )
+
+
+def min_enclosing_ball(
+    points: MatrixLike,
+    *,
+    method: str = "auto",
+    rtol: Scalar | None = None,
+    max_steps: Scalar | None = None,
+    mask: ArrayLike | None = None,
+    key: Array | None = None,
+    radii: ArrayLike | None = None,
+    start: Ball | None = None,
+    smoothing: Scalar | None = None,
+) -> Ball:
+    """The smallest ball around points, or around balls. Leading axes are a batch.
+
+    Works under `jit`, `vmap` and `grad`. JAX arrays are solved in their dtype; NumPy arrays and
+    lists are solved in their own precision and give NumPy arrays.
+
+    Args:
+      points: `(..., n, d)`, or one SciPy or BCOO sparse matrix.
+      method: `"auto"`, `"exact"`, `"accelerated"` or `"saddle"`.
+      rtol: the gap that counts as optimal, relative to the radius. By default 1e-10 in float64
+        and 1e-5 in float32; 1e-3 for `"accelerated"` and 1e-2 for `"saddle"`.
+      max_steps: the cap on iterations.
+      mask: `(..., n)`. Points marked false are ignored, whatever they hold. So are those with
+        a masked entry in a NumPy masked array.
+      key: the random key of `"saddle"`. The default is fixed.
+      radii: `(..., n)`, to enclose balls around the points. Needs the exact method.
+      start: an earlier result to begin from, which affects only the time taken. Points are
+        matched by position; add new ones at the end. Needs the exact method.
+      smoothing: `mu > 0`, in squared units of length. The centre then minimises
+        `mu log sum exp(|p - c|^2 / (2 mu))`, and is smooth in every point.
+
+    Returns:
+      A `Ball`, whose `bound` is at most the optimal radius and whose `radius` is at least that.
+      Its status is `OPTIMAL`; `EMPTY` without points; `INVALID` for NaN, an infinity or a negative
+      radius; or else `MAX_STEPS` or `INACCURATE`.
+
+    >>> ball = min_enclosing_ball([[0, 0], [6, 8], [3, 3]])
+    >>> ball.center.tolist(), float(ball.radius), bool(ball.ok)
+    ([3.0, 4.0], 5.0, True)
+    """
+    options = GivenOptions(rtol, max_steps, key, smoothing, None, start_of(start))
+    call, settings = _prepare(points, mask, radii, method, options)
+    return call.result(_solve, settings)
+
+
+def soft_enclosing_radius(
+    points: MatrixLike, smoothing: Scalar, *, mask: ArrayLike | None = None
+) -> Array:
+    """A smooth stand-in for the enclosing radius R, whose gradient reaches every point.
+
+    It is the root of twice the least value of the objective under `min_enclosing_ball`'s
+    `smoothing`, and lies between `R` and `sqrt(R^2 + 2 mu log n)`.
+
+    `points` is `(..., n, d)`, and the result is `(...)`. It has no status, and is NaN where the
+    ball is `INVALID`.
+
+    >>> bool(5 < soft_enclosing_radius([[0, 0], [6, 8]], 0.1) < 5.02)
+    True
+    """
+    options = GivenOptions(smoothing=check_number("smoothing", smoothing, 0, strict=True))
+    call, settings = _prepare(points, mask, None, "exact", options)
+    return call.run(_soft_radius, settings)

@@ -1,0 +1,243 @@
+"""The public functions of the inscribed problem."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeom.inputs import methods
+from jaxgeom.inputs.options import (
+    GivenOptions,
+    Settings,
+    check_flag,
+    check_method,
+    check_number,
+    start_of,
+)
+from jaxgeom.inputs.types import ArrayLike, MatrixLike, Scalar
+from jaxgeom.linalg.matrices import Sparse
+from jaxgeom.problems.implicit import with_derivative_of
+from jaxgeom.problems.inscribed import canonical as canonical_center
+from jaxgeom.problems.inscribed import flat, smoothed
+from jaxgeom.problems.inscribed.highs.choice import is_for_the_host
+from jaxgeom.problems.inscribed.problem import PROBLEM
+from jaxgeom.problems.polyhedra import arguments
+from jaxgeom.problems.polyhedra.arguments import Given
+from jaxgeom.problems.polyhedra.normalise import Polyhedron
+from jaxgeom.result import AffineHull, Ball, Status
+from jaxgeom.runtime import calls
+from jaxgeom.runtime.batching import vectorize
+from jaxgeom.shapes import ranks_of
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _hull(polyhedron: Polyhedron, options: GivenOptions, _: Settings) -> AffineHull:
+    return flat.relative(polyhedron, options).hull
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _solve(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) -> Ball:
+    hull, exact = None, settings.method == "exact"
+    if settings.relative:
+        given = options if exact else GivenOptions(span=options.span)
+        hull, ball, support = flat.relative(polyhedron, given)
+        polyhedron = flat.restricted(polyhedron, hull.tight)
+    if settings.relative and exact:
+        ball = PROBLEM.with_derivatives(polyhedron, ball, support)
+    else:
+        ball, _ = PROBLEM.solve(polyhedron, options, settings)
+    rest = polyhedron, options, settings, ball
+    if options.smoothing is not None:
+        ball = PROBLEM.recentre(smoothed.recentre, smoothed.tangents, *rest)
+    elif settings.canonical:
+        moved = PROBLEM.recentre(canonical_center.recentre, canonical_center.tangents, *rest)
+        ball = moved._replace(radius=with_derivative_of(moved.radius, ball.radius))
+    return ball if hull is None else flat.if_proved(ball, hull)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _soft_radius(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) -> Array:
+    mu = jnp.asarray(options.smoothing).astype(polyhedron.b.dtype)
+    whole, ball = PROBLEM.in_common(polyhedron), _solve(polyhedron, options, settings)
+    return vectorize(
+        smoothed.soft_radius, (whole, mu, ball), (*ranks_of(whole), 0, *ranks_of(ball))
+    )
+
+
+def _serves(ball: Ball, settings: Settings) -> bool:
+    """Whether known plain balls are the answer under `relative` and `canonical` too.
+
+    The centre is unique if d + 1 independent rows have weights that are well above rounding.
+    """
+    if not np.isin(ball.status, (Status.OPTIMAL, Status.UNBOUNDED)).all():
+        return False
+    if settings.canonical:
+        weights = np.asarray(ball.weights)
+        heavy = (weights > np.finfo(weights.dtype).eps ** (1 / 3)).sum(-1)
+        if not (heavy > ball.center.shape[-1]).all():
+            return False
+    return not settings.relative or flat.are_solid(ball.center, ball.radius)
+
+
+def _settled(call: calls.Call, settings: Settings) -> tuple[calls.Call, Settings]:
+    """The call and the method for the JAX path."""
+    features = {
+        "A_eq": call.data.A_eq is not None,
+        "relative": settings.relative,
+        "canonical": settings.canonical,
+    }
+    if any(features.values()):
+        call = arguments.made_dense(call)
+    features["smoothing"] = call.options.smoothing is not None
+    square = next((name for name, used in features.items() if used), None)
+    method = methods.resolve(settings.method, call.data.A, call.options, square=square)
+    return call, settings._replace(method=method)
+
+
+def max_inscribed_ball(
+    A: MatrixLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    method: str = "auto",
+    rtol: Scalar | None = None,
+    max_steps: Scalar | None = None,
+    mask: ArrayLike | None = None,
+    key: Array | None = None,
+    A_eq: MatrixLike | None = None,
+    b_eq: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    aspect_ratio: Scalar | None = None,
+    relative: bool = False,
+    canonical: bool = False,
+    start: Ball | None = None,
+    smoothing: Scalar | None = None,
+) -> Ball:
+    """The largest ball inside `{x : A x <= b}`. Leading axes are a batch, and broadcast.
+
+    Works under `jit`, `vmap` and `grad`. JAX arrays are solved in their dtype; NumPy arrays and
+    lists are solved in their own precision and give NumPy arrays.
+
+    Args:
+      A: `(..., m, d)`, or one SciPy or BCOO sparse matrix. Rows need not be unit vectors.
+      b: `(..., m)`. A row with `+inf` is ignored.
+      method: `"auto"`, `"exact"`, `"accelerated"` or `"saddle"`.
+      rtol: the gap that counts as optimal, relative to the radius. By default 1e-10 in float64
+        and 1e-5 in float32; 1e-3 for `"accelerated"` and 1e-2 for `"saddle"`.
+      max_steps: the cap on iterations.
+      mask: `(..., m)`. Rows marked false are ignored, whatever they hold. So are those with a
+        masked entry in a NumPy masked array.
+      key: the random key of `"saddle"`. The default is fixed.
+      A_eq: `(..., p, d)` or one sparse matrix: the ball lies within `A_eq x = b_eq`.
+      b_eq: `(..., p)`. One equality may be a vector `A_eq` and a number `b_eq`.
+      lower: a number or `(..., d)`, with `-inf` for no bound.
+      upper: the same, with `inf`. If either is given, they count as `2 d` rows after those of `A`,
+        the upper ones first, and `A` and `b` may be left out.
+      aspect_ratio: a promise that the polyhedron's enclosing radius is at most this many times
+        its inscribed one. A first-order method may then prove its bound sooner.
+      relative: find the ball within the affine hull of a flat polyhedron.
+      canonical: among many optimal centres, take one that depends on the set alone.
+      start: an earlier result to begin from, which affects only the time taken, and the choice
+        among optimal centres. Rows are matched by position; add new ones at the end. Needs the
+        exact method.
+      smoothing: `mu > 0`, a length. The centre then maximises `-mu log sum exp(-distance / mu)`
+        over the faces, and is smooth in every row.
+
+    Returns:
+      A `Ball`, whose `radius` is at most the optimal radius and whose `bound` is at least that.
+      Its status is `OPTIMAL`, with radius 0 for a flat polyhedron; `EMPTY`; `UNBOUNDED` if balls
+      of any size fit; `INVALID` for NaN; or else `MAX_STEPS` or `INACCURATE`.
+
+    >>> max_inscribed_ball([[3, 4]], [12], lower=0).center.round(9).tolist()
+    [1.0, 1.0]
+    """
+    check_method(method)
+    settings = Settings(
+        method, check_flag("relative", relative), check_flag("canonical", canonical)
+    )
+    if canonical and smoothing is not None:
+        raise ValueError("canonical cannot be combined with smoothing: each chooses the centre")
+    options = GivenOptions(rtol, max_steps, key, smoothing, aspect_ratio, start_of(start))
+    call = arguments.prepare(
+        Given(A, b, mask, A_eq, b_eq, lower, upper), options, method == "saddle"
+    )
+    if is_for_the_host(call, relative):
+        from jaxgeom.problems.inscribed.highs import solve as host
+
+        settings = settings._replace(method=methods.chosen(method, call.options) or "exact")
+        balls = [host.ball(call, settings, found) for found in host.reduced(call, relative)]
+        return host.stacked(call, balls)
+    large_box = A is None and A_eq is None and isinstance(call.data.A, Sparse)
+    if large_box and method in ("auto", "exact") and not (relative or canonical):
+        return call.result(_solve, Settings("box"))
+    call, settings = _settled(call, settings)
+    searches = (relative or canonical) and settings.method == "exact" and smoothing is None
+    if searches and call.is_directly_on_cpu:
+        # The searches take longer to compile than the ball, and most polyhedra need none.
+        with jax.transfer_guard_device_to_host("allow"):
+            if _serves(plain := call.result(_solve, Settings("exact")), settings):
+                return plain
+    return call.result(_solve, settings)
+
+
+def soft_inscribed_radius(
+    A: MatrixLike,
+    b: ArrayLike,
+    smoothing: Scalar,
+    *,
+    mask: ArrayLike | None = None,
+    A_eq: MatrixLike | None = None,
+    b_eq: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+) -> Array:
+    """A smooth stand-in for the inscribed radius r, whose gradient reaches every row.
+
+    It is the greatest value of the objective under `max_inscribed_ball`'s `smoothing`, and lies
+    between `r - mu log m` and `r`.
+
+    `A` is `(..., m, d)`, `b` is `(..., m)`, and the result is `(...)`. It has no status, and is NaN
+    where the ball is `INVALID`.
+
+    >>> bool(0.98 < soft_inscribed_radius([[3, 4]], [12], 0.01, lower=0) < 1)
+    True
+    """
+    options = GivenOptions(smoothing=check_number("smoothing", smoothing, 0, strict=True))
+    call = arguments.prepare(Given(A, b, mask, A_eq, b_eq, lower, upper), options)
+    call, settings = _settled(call, Settings("exact"))
+    return call.run(_soft_radius, settings)
+
+
+def affine_hull(
+    A: MatrixLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    mask: ArrayLike | None = None,
+    A_eq: MatrixLike | None = None,
+    b_eq: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+) -> AffineHull:
+    """The rows of `A x <= b` that hold with equality on the whole polyhedron, and its dimension.
+
+    The arguments are those of `max_inscribed_ball`.
+
+    Returns:
+      An `AffineHull` with `tight` of shape `(..., m)`. Its status is `OPTIMAL` if the hull was
+      proved, also for an unbounded polyhedron; `EMPTY`; `INVALID`; or else `MAX_STEPS` or
+      `INACCURATE`.
+
+    >>> hull = affine_hull(lower=[0, 1], upper=[4, 1])
+    >>> int(hull.dimension), hull.tight.tolist()
+    (1, [False, True, False, True])
+    """
+    call = arguments.prepare(Given(A, b, mask, A_eq, b_eq, lower, upper), GivenOptions())
+    if is_for_the_host(call, relative=True):
+        from jaxgeom.problems.inscribed.highs import solve as host
+
+        return host.stacked(call, [found.hull for found in host.reduced(call, relative=True)])
+    call, settings = _settled(call, Settings("exact", relative=True))
+    hull = call.run(_hull, settings)
+    return hull._replace(tight=call.unpadded(hull.tight))

@@ -1,0 +1,100 @@
+"""Balancing weights, so that `weights @ normals = 0` and they prove a bound on the radius.
+
+The nearest such weights in relative entropy are `weights * exp(-normals @ u)`, where `u`
+minimises their sum. A step of nonlinear conjugate gradients on that sum, to first order, is
+
+    force = weights @ normals,
+    direction = metric @ force + beta * direction,
+    weights = weights * (1 - length * normals @ direction), with Newton's length.
+
+The force is computed anew in each step, so it can fall to the rounding of one product. The
+caller makes both products, so that a step of Algorithm 4 can share them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgeom.backends.loops import choose
+from jaxgeom.linalg import matrices
+from jaxgeom.linalg.dense import dot
+from jaxgeom.linalg.floats import eps, quotient
+from jaxgeom.problems.inscribed.bound import noise_of
+from jaxgeom.problems.polyhedra.normalise import Faces, magnitudes_of
+from jaxgeom.solvers import verdict
+from jaxgeom.solvers.first_order import metrics
+
+# A step leaves each weight at least this fraction of itself, so that none turns negative.
+_LEAST_FACTOR = 0.1
+# The weights all tend to zero if no balanced ones are near. Below this sum the attempt ends.
+_LEAST_MASS = 0.5
+# Powell's rule restarts when successive forces overlap by this fraction of the energy.
+_MOST_OVERLAP = 0.2
+# Early steps change the weights, and so the system. Restarting whenever the energy has fallen
+# by this factor brings back the fast convergence that conjugate gradients have on a fixed one.
+_RESTART_DROP = 1e-3
+
+
+class Balancing(NamedTuple):
+    first_weights: Array
+    weights: Array
+    direction: Array
+    scaled_force: Array  # metric @ force
+    energy: Array  # force @ metric @ force
+    restart_energy: Array
+    balanced: Array
+
+    @property
+    def going(self) -> Array:
+        return ~self.balanced & (self.weights.sum() > _LEAST_MASS)
+
+
+def start(faces: Faces, weights: Array) -> Balancing:
+    none, zero = jnp.zeros(faces.normals.shape[1], weights.dtype), jnp.zeros((), weights.dtype)
+    return Balancing(weights, weights, none, none, zero, zero, jnp.bool_(False))
+
+
+def diagonal_metric(faces: Faces, state: Balancing) -> Array:
+    """It stays fixed, since it leaves the work to conjugacy over many blocks."""
+    return metrics.diagonal(faces.normals, state.first_weights)
+
+
+def aim(old: Balancing, force: Array, scaled_force: Array) -> Balancing:
+    """The first half of a step: the direction of Polak and Ribiere."""
+    energy, overlap = dot(force, scaled_force), dot(force, old.scaled_force)
+    restart = (jnp.abs(overlap) > _MOST_OVERLAP * energy) | (old.energy == 0)
+    restart |= energy < _RESTART_DROP * old.restart_energy
+    beta = jnp.where(restart, 0, quotient(energy - overlap, old.energy))
+    return old._replace(
+        direction=scaled_force + beta * old.direction,
+        scaled_force=scaled_force,
+        energy=energy,
+        restart_energy=jnp.where(restart, energy, old.restart_energy),
+    )
+
+
+def move(faces: Faces, old: Balancing, force: Array, heights: Array) -> Balancing:
+    """The second half, given `heights = normals @ direction`. Balanced weights stay."""
+    # The ridge keeps a step short along directions that no normal has, where all is rounding.
+    ridge = metrics.RIDGE * eps(force) * dot(old.direction, old.direction)
+    length = quotient(dot(force, old.direction), dot(old.weights, heights**2) + ridge)
+    moved = old.weights * jnp.maximum(1 - length * heights, _LEAST_FACTOR)
+    # Half of what the certificate allows is left for its own rounding.
+    allowed = verdict.FLOOR / 2 * eps(force) * noise_of(faces, old.weights)
+    balanced = dot(force, force) <= allowed**2
+    return old._replace(weights=jnp.where(balanced, old.weights, moved), balanced=balanced)
+
+
+def without_traces(faces: Faces, state: Balancing, rtol: Array) -> Balancing:
+    """Starts again if the weights balance in norm, but not in some variable on its own terms.
+
+    The certificate asks for both. Along an unbounded variable, only zero weights can balance, and
+    steps leave traces of them. So the light rows that see such a variable are dropped.
+    """
+    weights, magnitudes = state.weights, magnitudes_of(faces)
+    force, terms = (matrices.vecmat(weights, rows) for rows in (faces.normals, magnitudes))
+    uneven = jnp.abs(force) > jnp.maximum(rtol, verdict.FLOOR * eps(rtol)) * terms
+    traces = (weights > 0) & (weights < eps(rtol) ** 0.5)
+    traces &= matrices.matvec(magnitudes, uneven.astype(rtol.dtype)) > 0
+    return choose(state.balanced & traces.any(), start(faces, jnp.where(traces, 0, weights)), state)

@@ -1,0 +1,125 @@
+"""The faces that the certificate and the JAX solvers see of a factorised model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from jaxgeom.inputs.containers import from_scipy
+from jaxgeom.inputs.methods import check_memory
+from jaxgeom.inputs.padding import resized
+from jaxgeom.linalg.matrices import Sparse
+from jaxgeom.problems.inscribed.highs.model import EPS, Model, scaled
+from jaxgeom.problems.inscribed.highs.subspace import Factors, origin_of
+from jaxgeom.problems.polyhedra.equalities import CONTRADICTION, RoundedRows, Rounding, Subspace
+from jaxgeom.problems.polyhedra.normalise import Faces
+from jaxgeom.solvers.verdict import FLOOR
+
+# Coordinates are padded to a multiple of this, so that hulls of like dimension share a program.
+_WIDTH = 16
+
+
+class Seen(NamedTuple):
+    """The rows and then the equalities, from one point."""
+
+    point: np.ndarray  # (d,)
+    distances: np.ndarray  # (m,): inf for a row that is ignored or constant
+    scales: np.ndarray  # (m,): the reciprocal norms of the other rows
+    constants: np.ndarray  # (m + p,): as in `Subspace`
+    sizes: np.ndarray  # (m + p,): what the rounding of each slack is relative to
+
+    def misses(self, epsilons: float) -> np.ndarray:
+        return self.constants < -epsilons * EPS * self.sizes
+
+    @property
+    def is_feasible(self) -> bool:
+        return not self.misses(FLOOR).any()
+
+
+@np.errstate(over="ignore")  # a face that is too far off for a float is ignored
+def seen(model: Model, tight: np.ndarray, factors: Factors, point: np.ndarray | None) -> Seen:
+    """From `point`, or else from the subspace's origin, which has rounding of its own."""
+    point, spread = origin_of(model, tight, factors) if point is None else (point, np.abs(point))
+    rows, offsets = sparse.vstack([model.A, model.A_eq], "csr"), np.r_[model.b, model.b_eq]
+    slack, count = offsets - rows @ point, len(model.b)
+    sizes = np.where(np.isfinite(offsets), np.abs(offsets) + abs(rows) @ spread, 0)
+    live = model.live & (factors.norms > 0)
+    constants = np.where(np.r_[tight, np.ones(len(model.b_eq), bool)], -np.abs(slack), slack)
+    constants[:count][live] = np.inf
+    scales = np.divide(1, factors.norms, out=np.zeros(count), where=live)
+    distances = np.where(live, np.where(live, slack[:count], 0) * scales, np.inf)
+    return Seen(point, distances, scales, constants, sizes)
+
+
+def width_of(factors: Factors) -> int:
+    return _WIDTH * (len(factors.free) // _WIDTH + 1)
+
+
+def _rounding(view: Seen, magnitudes: Any) -> Rounding:
+    sizes: Any = np.where(view.distances < np.inf, view.sizes[: len(view.scales)], 0) * view.scales
+    return Rounding(magnitudes, sizes)
+
+
+def around(view: Seen, factors: Factors) -> Faces:
+    """Sparse faces whose origin is the point, so that its slacks come from the caller's own rows.
+
+    The coordinates are the free variables. Distances are still Euclidean, since each row is divided
+    by the norm of its projection. Orthonormal ones would mix a flux of 1e-6 with one of 1,000.
+    """
+    count = len(view.scales)
+
+    def rows(matrix: sparse.csr_array) -> Sparse:
+        held = from_scipy("A", scaled(matrix[:count], view.scales))
+        size = 1 << len(held.values).bit_length()
+        parts = (resized(a, -1, size, a.dtype) for a in (held.values, held.rows, held.columns))
+        return Sparse(*parts, shape=(count, width_of(factors)))  # type: ignore[misc]
+
+    rounding = _rounding(view, rows(factors.magnitudes))
+    flags: Any = np.zeros(count, bool), np.False_, np.False_
+    return Faces(rows(factors.along), view.distances, rounding, None, *flags)  # type: ignore[arg-type]
+
+
+def orthonormal(model: Model, view: Seen, factors: Factors) -> Faces:
+    """Dense faces with unit normals, for a view from the subspace's origin."""
+    (count, dim), free, width = model.A.shape, factors.free, width_of(factors)
+    elements = (3 * count + 2 * dim) * width + dim * len(model.b_eq)
+    check_memory("dense rows", 2 * elements, model.A, "fix or remove some variables")
+    change, inverse = np.zeros((len(free), width)), np.zeros((width, dim))
+    inverse[: len(free), free] = factors.triangle
+    if len(free):
+        change = scipy.linalg.solve_triangular(factors.triangle, np.eye(len(free), width))
+    magnitudes, false = factors.magnitudes @ np.abs(change), view.misses(CONTRADICTION)
+    subspace: Any = (
+        view.point,
+        factors.directions @ change,
+        inverse,
+        np.int32(len(free)),
+        view.constants,
+        Rounding(magnitudes, view.sizes),  # type: ignore[arg-type]
+        RoundedRows(model.A_eq.toarray(), model.b_eq, None),  # type: ignore[arg-type]
+    )
+    parts: Any = (
+        scaled(factors.along, view.scales) @ change,
+        view.distances,
+        _rounding(view, magnitudes[:count] * view.scales[:, None]),
+        Subspace(*subspace),
+        false[:count],
+        false.any(),
+        np.bool_(model.invalid),
+    )
+    return Faces(*parts)
+
+
+def distinct_rows(faces: Any) -> np.ndarray:
+    """Of dense faces, the nearest of each set whose normals agree within their rounding.
+
+    Within a model's hull most rows are such copies, or constant. The list is padded with -1.
+    """
+    ids = np.flatnonzero(faces.offsets < np.inf)
+    ids = ids[np.argsort((faces.normals @ np.cos(np.arange(faces.normals.shape[1])))[ids])]
+    errors = FLOOR * EPS * faces.rounding.magnitudes[ids]
+    differs = (np.abs(np.diff(faces.normals[ids], axis=0)) > errors[1:] + errors[:-1]).any(1)
+    firsts = np.r_[True, differs][: len(ids)]
+    ids = np.sort(ids[np.lexsort((faces.offsets[ids], firsts.cumsum()))][firsts])
+    return np.pad(ids.astype(np.int32), (0, _WIDTH - len(ids) % _WIDTH), constant_values=-1)

@@ -1,0 +1,60 @@
+"""What rounding leaves in doubt about a polyhedron at a point.
+
+Each row has a rounding of its own, `u_i = eps * (|a_i| @ |x| + |b_i|)`. No norm of `x` enters, so
+a large variable can excuse no error in a small one.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeom.linalg.dense import dot, least, max_abs, norm
+from jaxgeom.linalg.floats import eps, tiny
+from jaxgeom.problems.polyhedra.normalise import Faces, height_sizes, offset_sizes, slacks
+from jaxgeom.solvers.verdict import FLOOR
+
+
+def row_sizes(faces: Faces, x: Array) -> Array:
+    """`u_i / eps` for each row."""
+    offsets = offset_sizes(faces)
+    # A solver that strays far from the data must not be able to widen its own tolerance.
+    return jnp.minimum(height_sizes(faces, x), max_abs(offsets) * eps(x) ** -0.5) + offsets
+
+
+def weighted_floor(weights: Array, sizes: Array) -> Array:
+    """`16 * sum y_i u_i`, from the weights and their rows' sizes."""
+    # Scaling before the sum keeps offsets near the largest float from overflowing.
+    sizes = jnp.where(weights > 0, jnp.minimum(sizes, jnp.finfo(sizes.dtype).max), 0)
+    return dot(FLOOR * weights, eps(sizes) * sizes) + tiny(sizes)
+
+
+def first_order_floor(faces: Faces, x: Array, weights: Array) -> Array:
+    """The gap at `x` that a first-order method need not, or cannot, get below."""
+    floor = weighted_floor(weights, row_sizes(faces, x))
+    # Rows through the origin have no rounding of their own, but such a method's steps do.
+    through_origin = dot(weights, offset_sizes(faces)) <= eps(x) * norm(x)
+    return jnp.where(through_origin, jnp.maximum(floor, FLOOR * eps(x) * norm(x)), floor)
+
+
+def clearance(slack: Array, sizes: Array) -> Array:
+    """`slack_i + 16 u_i`: the largest that each slack can be."""
+    return slack + FLOOR * eps(slack) * sizes + tiny(slack)
+
+
+def recession(heights: Array, sizes: Array) -> Array:
+    """Positive if the face recedes along `x` beyond rounding, from `a @ x` and `|a| @ |x|`."""
+    return -heights - FLOOR * eps(heights) * sizes
+
+
+def escapes(faces: Faces, heights: Array, x: Array) -> Array:
+    """Whether every face recedes along `x`, given `heights = normals @ x`."""
+    return least(jnp.where(faces.live, recession(heights, height_sizes(faces, x)), np.inf)) > 0
+
+
+def tidied(faces: Faces, x: Array) -> Array:
+    """`x` without the traces that a rotation leaves in its zeros, if only they keep it outside."""
+    tidy = jnp.where(jnp.abs(x) > FLOOR * eps(x) * norm(x), x, 0)
+    before, after = (
+        least(clearance(slacks(faces, z), row_sizes(faces, z))) >= 0 for z in (x, tidy)
+    )
+    return jnp.where(after & ~before, tidy, x)

@@ -1,0 +1,1 @@
+"""What the inscribed ball and the inscribed ellipsoid share: the rows and the equalities."""

@@ -1,0 +1,144 @@
+"""The rounds of `rounds.py` for a kernel that is evaluated on the host, a block at a time.
+
+The kernel may be any Python function, so Python runs the rounds. The steps and the certificate are
+the compiled ones. No more than a block of the Gram matrix is ever held.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgeom.inputs.options import Options
+from jaxgeom.inputs.padding import bucket, resized
+from jaxgeom.problems.svdd import certify, rounds
+from jaxgeom.problems.svdd.normalise import Margin, coincide, is_gram, symmetric
+from jaxgeom.problems.svdd.pairs import Iterate
+from jaxgeom.result import SoftBall
+from jaxgeom.runtime.batching import alone
+from jaxgeom.runtime.process import check_not_forked, float64_device
+from jaxgeom.solvers.verdict import Solution
+
+# (row numbers, column numbers) -> that block of the Gram matrix. A slice stands for its numbers.
+Block = Callable[[Any, np.ndarray], np.ndarray]
+
+_WIDTH = 512
+_SAMPLE = 256  # the mean of this many points tells which ones are remote
+_TILE = 2**17  # entries that are evaluated at once, and stay in the processor's cache
+
+_first_weights = jax.jit(rounds.first_weights)
+_working_set = jax.jit(rounds.working_set, static_argnums=2)
+_progress = jax.jit(rounds.progress)
+_allowed = jax.jit(certify.allowed)
+_judge = jax.jit(certify.judge)
+
+
+@jax.jit
+def _improve(gram: Any, caps: Any, x: Iterate, progress: Any, cap: Any) -> tuple[Iterate, Any]:
+    sound = is_gram(gram, symmetric(gram, None), jnp.diagonal(gram), caps > 0)
+    return alone(
+        functools.partial(rounds.improve_part, rank=len(gram)), gram, caps, x, progress, cap
+    ), sound
+
+
+def product(block: Block, count: int, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`gram[:count, columns] @ weights`."""
+    result, width = np.zeros(count), min(max(len(columns), 1), _WIDTH)
+    for left in range(0, len(columns), width):
+        part = slice(left, left + width)
+        for top in range(0, count, _TILE // width):
+            rows = slice(top, min(top + _TILE // width, count))
+            result[rows] += block(rows, columns[part]) @ weights[part]
+    return result
+
+
+def solve(
+    block: Block,
+    diagonal: np.ndarray,
+    counts: np.ndarray,
+    nu: float,
+    rtol: float,
+    max_steps: int | None,
+) -> tuple[SoftBall, float]:
+    """The ball in float64, and the squared norm of its centre. Each point has a positive count."""
+    check_not_forked()
+    column, size = product(block, len(diagonal), np.zeros(1, int), np.ones(1)), abs(diagonal).max()
+    unit = 2.0 ** max(np.frexp(size)[1] // 2, -500)
+    same = np.isfinite(column + size).all() and coincide(diagonal, column, diagonal[0])
+    factor = 0 if same and diagonal[0] >= 0 else unit**-2
+    ball, center = _solve(
+        lambda *ids: factor * block(*ids),
+        factor * diagonal,
+        counts / counts.max(),
+        nu,
+        rtol,
+        max_steps,
+    )
+    ball = ball._replace(
+        radius=unit * ball.radius, cost=unit * (unit * ball.cost), bound=unit * (unit * ball.bound)
+    )
+    return ball, center / factor if factor else diagonal[0]
+
+
+def _solve(
+    block: Block,
+    diagonal: np.ndarray,
+    counts: np.ndarray,
+    nu: float,
+    rtol: float,
+    max_steps: int | None,
+) -> tuple[SoftBall, float]:
+    """For a kernel of about unit size."""
+    count, rounding = len(diagonal), np.abs(diagonal).max()
+    length = bucket(count, 2**8)
+    diagonal = resized(diagonal, -1, length, float)
+    cap = rounds.most_steps(count) if max_steps is None else max_steps
+    options = Options(np.float64(rtol), np.int32(min(cap, 2**30)))  # type: ignore[arg-type]
+
+    def heights_of(weights: np.ndarray) -> np.ndarray:
+        used = np.flatnonzero(weights)
+        return resized(product(block, count, used, weights[used]), -1, length, float)
+
+    def iterate(weights: Any, heights: np.ndarray, steps: Any) -> Any:
+        return Iterate(weights, diagonal - 2 * heights + weights @ heights, np.int32(steps))  # type: ignore[arg-type]
+
+    with jax.enable_x64(True), jax.default_device(float64_device()), jax.disable_jit(False):
+        outliers, no = max(nu * counts.sum(), counts.min()), np.False_
+        fields: Any = (
+            np.arange(length) < count,
+            outliers,
+            no,
+            no,
+            resized(counts, -1, length, float),
+        )
+        margin = Margin(*fields)
+        caps, weights = np.asarray(margin.caps), np.zeros(length)
+        sample = np.random.default_rng(0).permutation(count)[:_SAMPLE]
+        weights[sample] = 1 / len(sample)
+        weights = np.array(_first_weights(iterate(weights, heights_of(weights), 0)[1], margin))
+        heights = heights_of(weights)
+        x, sound = iterate(weights, heights, 0), True
+        progress = _progress(x, caps, rounding, options, rounds.Progress.none(float))
+        while progress.going and sound:
+            ids, limits = map(np.asarray, _working_set(x, caps, min(_WIDTH, 2 * length)))
+            ids = np.minimum(ids, count - 1)
+            part = Iterate(weights[ids], x.distances[ids], x.steps)  # type: ignore[arg-type]
+            new, sound = _improve(block(ids, ids), limits, part, progress, options.max_steps)
+            ids, values = ids[limits > 0], np.asarray(new.weights)[limits > 0]
+            change = np.zeros(length)
+            change[ids], weights[ids] = values - weights[ids], values
+            heights += heights_of(change)
+            x = iterate(weights, heights, new.steps)
+            progress = _progress(x, caps, rounding, options, progress)
+
+        # The certificate takes nothing from the running sums.
+        weights = np.asarray(_allowed(weights, margin))
+        heights = heights_of(weights)
+        x, margin = iterate(weights, heights, x.steps), margin._replace(invalid=~jnp.bool_(sound))
+        solution = Solution(x.weights[:0], None, x.weights, x.steps)
+        ball = _judge(x.distances, weights @ x.distances, solution, margin, rounding, options)
+    ball = jax.tree.map(lambda field: np.array(field)[()], ball)
+    return ball._replace(weights=ball.weights[:count]), float(weights @ heights)

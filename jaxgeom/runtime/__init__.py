@@ -1,0 +1,1 @@
+"""From checked arguments to a compiled program, on the right devices, and back."""

@@ -1,0 +1,1 @@
+"""The steps and the factorisations of the methods. They know no geometry."""
