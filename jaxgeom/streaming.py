@@ -1,6 +1,6 @@
 """Exact balls for data that does not fit in memory.
 
-A pool holds the support and the rows nearest to it. Rows of a block that spoil the pool's ball
+A pool holds the support and the rows nearest to it. Rows of a block that violate the pool's ball
 join the pool, which is solved again. A pass in which no row joins proves the ball for all rows.
 """
 
@@ -148,13 +148,13 @@ class _Stream:
         )
         # An empty pool has no ball that a point could lie in.
         return test._replace(
-            spoils=test.spoils | (kind.sign > 0 and self.ball.status == Status.EMPTY)
+            violates=test.violates | (kind.sign > 0 and self.ball.status == Status.EMPTY)
         )
 
     def admit(self, first: int, chunk: Rows, test: RowTest) -> bool:
-        """Swaps the chunk's worst rows for the pool's most harmless, if any spoils the ball."""
+        """Swaps the chunk's worst rows for the pool's most harmless, if any violates the ball."""
         # A row that is no number, or too far off, joins first and makes the pool's ball INVALID.
-        missed = np.array(test.spoils) | np.isnan(test.radii)
+        missed = np.array(test.violates) | np.isnan(test.radii)
         urgency = np.where(np.isnan(test.radii), np.inf, test.urgency)
         known = self.ids[(self.ids >= first) & (self.ids < first + len(urgency))]
         missed[known - first] = False
@@ -174,7 +174,7 @@ class _Stream:
 
     def one_pass(self, may_change: bool) -> tuple[bool, float, bool]:
         """Whether the ball changed. If not, the worst radius times the kind's sign, and
-        whether any row spoils it."""
+        whether any row violates it."""
         changed, largest, missed = False, -np.inf, False
         for first, chunk in self.chunks():
             for _ in range(_MAX_SOLVES_PER_CHUNK):
@@ -185,14 +185,14 @@ class _Stream:
                     break
                 changed = True
             largest = max(largest, float((self.solver.kind.sign * test.radii).max()))
-            missed |= bool(test.spoils.any())
+            missed |= bool(test.violates.any())
         return changed, largest, missed
 
     def result(self) -> StreamedBall:
         changed, largest, missed = True, np.nan, False
         while changed:
-            capped = self.passes + 1 >= _MAX_PASSES
-            changed, largest, missed = self.one_pass(may_change=not capped)
+            exhausted = self.passes + 1 >= _MAX_PASSES
+            changed, largest, missed = self.one_pass(may_change=not exhausted)
         if not self.dim:
             raise ValueError("blocks gave no block, so the dimension is unknown")
         ball, radius = self.ball, np.float64(self.ball.radius)
@@ -208,7 +208,7 @@ class _Stream:
             self.ids[slots],
             np.asarray(ball.weights[slots]),
             np.float64(ball.bound),
-            np.int32(Status.MAX_STEPS if capped and missed else ball.status),
+            np.int32(Status.MAX_STEPS if exhausted and missed else ball.status),
             np.int64(self.steps),
             max(self.passes, 1),
         )

@@ -37,12 +37,12 @@ def _layout(count: int, dim: int) -> tuple[int, int, int]:
 
 
 def period(count: int, dim: int) -> int:
-    """`leaders` reads its values in runs of this length."""
+    """`approx_top_k` reads its values in runs of this length."""
     blocks, _, fold = _layout(count, dim)
     return blocks * fold
 
 
-def leaders(values: Array, count: int, dim: int = 1) -> Array:
+def approx_top_k(values: Array, count: int, dim: int = 1) -> Array:
     """The positions of `count` large values, among them a near-largest. Some may repeat.
 
     They are the best of interleaved blocks. `dim` is the length of the rows behind the values.
@@ -77,10 +77,10 @@ def leaders(values: Array, count: int, dim: int = 1) -> Array:
     return jnp.minimum(ids.reshape(-1)[:count], length - 1)
 
 
-def run_leaders(values: Array, count: int) -> Array:
+def run_maxima(values: Array, count: int) -> Array:
     """The position of a near-largest value in each of `count` consecutive runs. Some may repeat.
 
-    On a grid, `leaders` finds the neighbours of the highest peak, and this finds every peak.
+    On a grid, `approx_top_k` finds the neighbours of the highest peak, and this finds every peak.
     """
     length = -(-len(values) // count)
     low, keys = (1 << (length - 1).bit_length()) - 1, ordered_bits(values)

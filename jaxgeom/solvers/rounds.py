@@ -27,7 +27,7 @@ class Round(NamedTuple):
 
     answer: Tree
     final: Array  # no further round is needed, or none would help
-    memory: Tree  # what the next round starts from
+    carry: Tree  # what the next round starts from
     error: Array | None = None  # the answer with the least wins, and else the latest
 
 
@@ -35,16 +35,16 @@ def first_rtol(rtol: Array) -> Array:
     return jnp.minimum(rtol, _FIRST_GAP * eps(rtol))
 
 
-def in_rounds(one_round: Callable[[Tree, Array, Array], Round], memory: Tree, most: int) -> Round:
-    """Calls `one_round(memory, number, idle)` until a round is final, or `most` times.
+def in_rounds(one_round: Callable[[Tree, Array, Array], Round], carry: Tree, most: int) -> Round:
+    """Calls `one_round(carry, number, idle)` until a round is final, or `most` times.
 
-    Returns the best answer, with the last memory. An accelerator takes its whole batch through
+    Returns the best answer, with the last carry. An accelerator takes its whole batch through
     every round. There `idle` marks a problem that is done, which should take no step.
     """
 
     def turn(state: tuple[Round, Array]) -> tuple[Round, Array]:
         best, number = state
-        new = traced_once(best.memory, number, best.final)
+        new = traced_once(best.carry, number, best.final)
         if new.error is not None and best.error is not None:
             worse = stored((number > 0) & ~(new.error <= best.error) & ~jnp.isnan(best.error))
             answer, error = choose(worse, (best.answer, best.error), (new.answer, new.error))
@@ -52,7 +52,7 @@ def in_rounds(one_round: Callable[[Tree, Array, Array], Round], memory: Tree, mo
         return new._replace(final=new.final | (number + 1 >= most)), number + 1
 
     traced_once, zero = jax.jit(one_round), np.int32(0)
-    shapes = traced_once.eval_shape(memory, zero, np.False_)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes._replace(memory=None))
-    first: Tree = blank._replace(memory=memory), zero
+    shapes = traced_once.eval_shape(carry, zero, np.False_)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes._replace(carry=None))
+    first: Tree = blank._replace(carry=carry), zero
     return lax.while_loop(lambda state: ~state[0].final, turn, first)[0]

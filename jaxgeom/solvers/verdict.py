@@ -30,7 +30,7 @@ class RowTest(NamedTuple):
 
     radii: Array  # the radius that each row alone would give the ball's centre; NaN if invalid
     urgency: Array  # the higher, the sooner a row should join a working set
-    spoils: Array  # whether the ball's proof fails with that row
+    violates: Array  # whether the ball's proof fails with that row
 
 
 def distance_floor(distance: Array, center: Array) -> Array:
@@ -60,9 +60,9 @@ def closed(radius: Array, bound: Array, rtol: Array | float, floor: Array) -> Ar
     return jnp.isfinite(gap) & jnp.isfinite(floor) & (gap <= rtol * jnp.abs(radius) + floor)
 
 
-def status(cases: list[tuple[Array, Status]], capped: Array) -> Array:
+def status(cases: list[tuple[Array, Status]], exhausted: Array) -> Array:
     """The status of the first case that holds, or else the reason why none does."""
-    return first_case([*cases, (capped, Status.MAX_STEPS)], Status.INACCURATE)
+    return first_case([*cases, (exhausted, Status.MAX_STEPS)], Status.INACCURATE)
 
 
 def after_smoothing(ball: Ball, converged: Array, steps: Array) -> Ball:

@@ -63,12 +63,12 @@ def _within_hull(polyhedron: Polyhedron, options: GivenOptions, _: Settings) -> 
     return flat.if_proved(found, hull)
 
 
-def _are_solid(e: Ellipsoid) -> bool:
+def _are_full_dimensional(e: Ellipsoid) -> bool:
     """By their shortest axes, since a radius is only their mean."""
     e = jax.device_get(e)
     last = np.maximum(np.asarray(e.dimension) - 1, 0)[..., None]
     shortest = np.take_along_axis(np.asarray(e.axes), last, -1)[..., 0]
-    return bool(np.all(e.ok)) and flat.are_solid(e.center, shortest)
+    return bool(np.all(e.ok)) and flat.are_full_dimensional(e.center, shortest)
 
 
 @jax.jit
@@ -185,6 +185,6 @@ def max_inscribed_ellipsoid(
     if not relative or call.is_directly_on_cpu:
         # The search for the hull takes long to compile, and most polyhedra need none.
         plain = call.result(INSCRIBED.program, _EXACT)
-        if not relative or _are_solid(plain):
+        if not relative or _are_full_dimensional(plain):
             return plain
     return call.result(_within_hull, Settings("exact", relative))

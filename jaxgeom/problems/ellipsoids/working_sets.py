@@ -13,7 +13,7 @@ from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import small as la
 from jaxgeom.linalg.dense import max_abs, vecmat
 from jaxgeom.linalg.floats import eps, quotient
-from jaxgeom.linalg.selection import heaviest, leaders
+from jaxgeom.linalg.selection import approx_top_k, heaviest
 from jaxgeom.problems.ellipsoids import interior_point, newton
 from jaxgeom.problems.ellipsoids.interior_point import lengths, whitened
 from jaxgeom.solvers.rounds import Round, in_rounds
@@ -44,7 +44,7 @@ def width_of(count: int, dim: int, centred: bool) -> int | None:
 def _nearest(ratios: Array, width: int, dim: int) -> Array:
     """Rows with the largest `|E a| / slack`. Of many rows, they are spread about."""
     if len(ratios) >= LONG_VECTOR:
-        return leaders(ratios, width, 4 * dim)
+        return approx_top_k(ratios, width, 4 * dim)
     # Float32 must tell apart the rows at the top.
     top = max_abs(ratios)
     return heaviest(jnp.where(ratios > 0, top / (top * (1 + eps(top)) - ratios), 0), width)[0]
@@ -181,4 +181,4 @@ def solve(
 
     frame, ids = _first_set(rows, slacks, unused, width, spanning)
     nothing = Solution(0 * rows[:, 0], frame, ids, jnp.zeros(width, aim.dtype), jnp.int32(0))
-    return in_rounds(one_round, (nothing, ids), _MOST_ROUNDS).memory[0]
+    return in_rounds(one_round, (nothing, ids), _MOST_ROUNDS).carry[0]

@@ -22,7 +22,7 @@ from jaxgeom.inputs.options import Options, Start
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps
 from jaxgeom.linalg.matrices import Matrix, dense_only, row_squares, vecmat
-from jaxgeom.linalg.selection import heaviest, leaders, near_argmax
+from jaxgeom.linalg.selection import approx_top_k, heaviest, near_argmax
 from jaxgeom.problems.enclosing.certify import Proof, ball_of, prove
 from jaxgeom.problems.enclosing.normalise import (
     Cloud,
@@ -61,7 +61,7 @@ class _Bound(NamedTuple):
         return self.radius * (1 + epsilons * eps(self.radius))
 
 
-class _Memory(NamedTuple):
+class _Carry(NamedTuple):
     origin: Array  # (d,), in the caller's coordinates
     basis: tuple[Basis, Array] | None  # with its slack; None if every round starts afresh
     afresh: Array
@@ -83,7 +83,7 @@ def _offsets(frame: Frame, cloud: Cloud, normals: Matrix, bound: _Bound | None) 
 
 def _working_set(frame: Frame, excess: Array, width: int) -> Array:
     # In low dimension few pivots are needed, and the choice of rows must cost no more than a scan.
-    best = leaders if has_short_rows(frame.origin[None]) else most_urgent
+    best = approx_top_k if has_short_rows(frame.origin[None]) else most_urgent
     return best(jnp.where(kept(frame.cloud), excess, -np.inf), width, len(frame.origin))
 
 
@@ -98,7 +98,7 @@ def _first_basis(rows: Rows, slots: int) -> tuple[Basis, Array]:
     return basis, pick(rows.offsets, index) + dot(basis.x, basis.x)
 
 
-def _resumed(frame: Frame, start: Start, m: _Memory, slots: int) -> _Memory:
+def _resumed(frame: Frame, start: Start, m: _Carry, slots: int) -> _Carry:
     """From the rows that have weight in a warm start."""
     ids, weights = heaviest(jnp.where(kept(frame.cloud), start.weights, 0), slots)
     cloud, bound = subset(frame.cloud, ids), m.bound
@@ -110,7 +110,7 @@ def _resumed(frame: Frame, start: Start, m: _Memory, slots: int) -> _Memory:
     return m._replace(basis=basis, afresh=(ids[0] < 0) | ~jnp.isfinite(basis[1]), bound=bound)
 
 
-def _first_memory(frame: Frame, slots: int) -> _Memory:
+def _first_carry(frame: Frame, slots: int) -> _Carry:
     cloud, width, zero = frame.cloud, working_set_size(frame.cloud.points), jnp.int32(0)
     ids, bound, basis = frame.remotest if width else None, None, None
     if width and ids is None:
@@ -122,7 +122,7 @@ def _first_memory(frame: Frame, slots: int) -> _Memory:
     if width or bound:
         one = Rows.of(frame.origin[None], frame.scale[None], zero[None])
         basis = jax.tree.map(jnp.zeros_like, (dual.single(one, zero, slots), frame.scale))
-    return _Memory(frame.origin, basis, jnp.bool_(True), bound, ids, zero, zero)
+    return _Carry(frame.origin, basis, jnp.bool_(True), bound, ids, zero, zero)
 
 
 def _bound_of(frame: Frame, ids: Array, weights: Array, normals: Array) -> _Bound:
@@ -136,7 +136,7 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
     (count, dim), skip = given.cloud.points.shape, given.empty | given.invalid
     slots = slot_count(count, dim)
 
-    def one_round(m: _Memory, number: Array, idle: Array) -> Round:
+    def one_round(m: _Carry, number: Array, idle: Array) -> Round:
         frame, ids, bound = given._replace(origin=m.origin), m.ids, m.bound
         cloud = subset(frame.cloud, ids)
         normals = local(cloud, frame.origin, -frame.scale)
@@ -184,14 +184,14 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
         sound = jnp.isfinite(proof.radius)
         afresh = settled | ~sound | (basis.weights.min() < 0 if bound else False)
         origin = jnp.where(afresh & sound, proof.center, m.origin)
-        memory = _Memory(origin, m.basis and (basis, t), afresh, bound, ids, starts, steps)
+        memory = _Carry(origin, m.basis and (basis, t), afresh, bound, ids, starts, steps)
         return Round(proof, final, memory, jnp.abs(proof.radius - proof.bound))
 
-    first = _first_memory(given, slots)
+    first = _first_carry(given, slots)
     if options.start is not None:
         first = _resumed(given, options.start, first, slots)
     end = in_rounds(one_round, first, _SPARE_ROUNDS + _ROUNDS_PER_SLOT * slots)
-    return end.answer, end.memory.steps
+    return end.answer, end.carry.steps
 
 
 def solve(frame: Frame, options: Options) -> tuple[Ball, Array | None]:

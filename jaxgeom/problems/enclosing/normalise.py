@@ -13,7 +13,7 @@ from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, max_abs
 from jaxgeom.linalg.floats import eps, power_of_two, tiny
 from jaxgeom.linalg.matrices import Columns, Matrix, Sparse, dense_only, less_row
-from jaxgeom.linalg.selection import first_true, leaders
+from jaxgeom.linalg.selection import approx_top_k, first_true
 from jaxgeom.linalg.weights import on_simplex
 from jaxgeom.solvers.active_set.working_set import working_set_size
 from jaxgeom.solvers.verdict import FLOOR
@@ -117,7 +117,7 @@ def _survey(cloud: Cloud, origin: Array) -> tuple[Array, Array]:
         # Or XLA would take the subtraction out of the loop, and store a copy of the points.
         center, unit = lax.optimization_barrier((mean, unit))
         squares = squared_distances(cloud, center, unit)
-        ids = leaders(jnp.where(squares < np.inf, squares, np.inf), width, dim)
+        ids = approx_top_k(jnp.where(squares < np.inf, squares, np.inf), width, dim)
         return unit, ids, jnp.sqrt(max_abs(squared_distances(subset(cloud, ids), mean, unit)))
 
     start: tuple[Array, ...] = (0 * first, jnp.zeros(width, jnp.int32), first + np.inf)

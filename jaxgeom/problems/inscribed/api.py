@@ -78,7 +78,7 @@ def _serves(ball: Ball, settings: Settings) -> bool:
         heavy = (weights > np.finfo(weights.dtype).eps ** (1 / 3)).sum(-1)
         if not (heavy > ball.center.shape[-1]).all():
             return False
-    return not settings.relative or flat.are_solid(ball.center, ball.radius)
+    return not settings.relative or flat.are_full_dimensional(ball.center, ball.radius)
 
 
 def _settled(call: calls.Call, settings: Settings) -> tuple[calls.Call, Settings]:

@@ -240,5 +240,5 @@ def judge_rows(A: Array, b: Array, ball: Ball, rtol: Array) -> RowTest:
     return RowTest(
         radii=jnp.where(broken, np.nan, jnp.where(false, -np.inf, slack)),
         urgency=jnp.where(broken, np.inf, jnp.where(false, jnp.finfo(b.dtype).max, urgency)),
-        spoils=(live & ~holds) | broken | (false & (ball.radius > -np.inf)),
+        violates=(live & ~holds) | broken | (false & (ball.radius > -np.inf)),
     )

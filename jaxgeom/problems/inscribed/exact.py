@@ -19,7 +19,7 @@ from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import max_abs
 from jaxgeom.linalg.floats import eps, tiny
 from jaxgeom.linalg.matrices import Sparse
-from jaxgeom.linalg.selection import heaviest, leaders
+from jaxgeom.linalg.selection import approx_top_k, heaviest
 from jaxgeom.problems.inscribed import interior_point
 from jaxgeom.problems.inscribed.bound import Dual, no_dual
 from jaxgeom.problems.inscribed.certify import Proof, ball_of, prove
@@ -66,7 +66,7 @@ _EARLY_ROUNDS = [_PLAIN, _PLAIN, *_cycle(first=True)]
 _LATE_ROUNDS = 3 * _cycle(first=False)
 
 
-class _Memory(NamedTuple):
+class _Carry(NamedTuple):
     x: Array  # (d,): the last centre
     dual: Dual
     bracket: Bracket
@@ -93,14 +93,14 @@ def _far_out(faces: Faces, ray: Array, center: Array) -> Array:
 
 
 def _propose(
-    faces: Faces, width: int | None, m: _Memory, number: Array, max_steps: Array, skip: Array
+    faces: Faces, width: int | None, m: _Carry, number: Array, max_steps: Array, skip: Array
 ) -> tuple[Vertex, Array]:
     """The vertex of round `number`, and the centre: that vertex, or far out on a ray."""
     plan, later = _plan(number), number > 0
     x = jnp.where(plan.restarts, 0, m.x)
     # Most solves start at the origin, and save a pass there.
     slack = only_if((x != 0).any(), lambda _: slacks(faces, x), faces.offsets)
-    rows = None if width is None else leaders(-slack, width, 4 * len(m.basis))
+    rows = None if width is None else approx_top_k(-slack, width, 4 * len(m.basis))
 
     def rescaled(_: Scaling) -> Scaling:
         sample = None if rows is None else jnp.append(m.basis, rows)
@@ -143,12 +143,12 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
         dual = dual._replace(ids=known)
     guesses = options.start is None and dense and _GUESSED < dim < count <= _GUESSED_ROWS * dim
 
-    def guessed(m: _Memory) -> _Memory:
+    def guessed(m: _Carry) -> _Carry:
         x, ids, steps = interior_point.guess(faces, options.max_steps - m.steps)
         x, dual = jnp.where(faces.is_near(x), x, 0), no_dual(slots, x)._replace(ids=ids)
         return m._replace(x=x, dual=dual, steps=m.steps + steps)
 
-    def one_round(m: _Memory, number: Array, idle: Array) -> Round:
+    def one_round(m: _Carry, number: Array, idle: Array) -> Round:
         limit = options.max_steps
         if guesses:
             m = when((number == 1) & (m.steps >= dim // _TRIAL) & ~idle, guessed, m)
@@ -163,14 +163,14 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
             Bracket(proof.radius, proof.dual.bound, proof.floor),
             m.proved | proof.optimal,
         )
-        memory = _Memory(jnp.where(jnp.isfinite(v.x), v.x, 0), proof.dual, bracket, proved, steps)
+        memory = _Carry(jnp.where(jnp.isfinite(v.x), v.x, 0), proof.dual, bracket, proved, steps)
         rests = proved | (options.max_steps - steps < options.max_steps // 4)
         final = proof.conclusive | (rests & (number + 1 >= len(_EARLY_ROUNDS)))
         return Round(proof, final | skip | (steps >= options.max_steps), memory, _error(proof))
 
-    first = _Memory(x, dual, Bracket(*jnp.zeros(3, x.dtype)), jnp.bool_(False), jnp.int32(0))
+    first = _Carry(x, dual, Bracket(*jnp.zeros(3, x.dtype)), jnp.bool_(False), jnp.int32(0))
     end = in_rounds(one_round, first, len(_EARLY_ROUNDS + _LATE_ROUNDS))
-    return end.answer, end.memory.steps
+    return end.answer, end.carry.steps
 
 
 def solve(faces: Faces, options: Options) -> tuple[Ball, Array | None]:

@@ -120,18 +120,18 @@ class Relative(NamedTuple):
     support: Array
 
 
-def is_solid(faces: Faces, proof: Proof, ball: Ball) -> Array:
+def is_full_dimensional(faces: Faces, proof: Proof, ball: Ball) -> Array:
     """Whether a ball fits that rounding cannot account for, so that no further row is tight."""
     return ((ball.radius > 0) & (ball.bound > proof.floor)) | ~faces.live.any()
 
 
-def hull_status(status: Array, solid: Array, guessed: Array) -> Array:
+def hull_status(status: Array, has_interior: Array, guessed: Array) -> Array:
     """Of an affine hull, from that of the ball within it. `guessed` says that a search has taken
     some rows for tight. Then it is they that are in doubt if no point is left."""
     found = (status == int(Status.OPTIMAL)) | (status == int(Status.UNBOUNDED))
     undecided = found | (guessed & (status == int(Status.EMPTY)))
     status = jnp.where(undecided, jnp.int32(Status.INACCURATE), status)
-    return jnp.where(found & solid, jnp.int32(Status.OPTIMAL), status)
+    return jnp.where(found & has_interior, jnp.int32(Status.OPTIMAL), status)
 
 
 def _narrowed(
@@ -145,7 +145,7 @@ def _narrowed(
     apart = _pins_twice(polyhedron, proved)
     new = found & ~tight & ((proved & ~apart) | _implied_tight(faces, x))
     status = hull_status(
-        ball.status, is_solid(faces, proof, ball) | (apart & (ball.radius > 0)), guessed
+        ball.status, is_full_dimensional(faces, proof, ball) | (apart & (ball.radius > 0)), guessed
     )
     kept = new.any() | (status == int(Status.OPTIMAL))
     return AffineHull(
@@ -173,7 +173,7 @@ def search(polyhedron: Polyhedron, given: GivenOptions) -> Relative:
 
     first = AffineHull(fixed, jnp.int32(0), jnp.int32(0)), jnp.bool_(True)
     end = in_rounds(one_round, first, len(fixed) + 2)
-    return Relative(end.memory[0], *end.answer)
+    return Relative(end.carry[0], *end.answer)
 
 
 def relative(polyhedra: Polyhedron, given: GivenOptions) -> Relative:
@@ -188,7 +188,7 @@ def if_proved(result: Tree, hull: AffineHull) -> Tree:
     return result._replace(status=jnp.where(result.ok, status, result.status))
 
 
-def are_solid(center: ArrayLike, radius: ArrayLike) -> bool:
+def are_full_dimensional(center: ArrayLike, radius: ArrayLike) -> bool:
     """Whether known balls are large enough to show that no polyhedron of their batch is flat."""
     center, radius = np.asarray(center), np.asarray(radius)
     return bool((radius > np.finfo(radius.dtype).eps ** 0.5 * np.abs(center).max(-1)).all())

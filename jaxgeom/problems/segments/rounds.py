@@ -1,8 +1,8 @@
 """Segments as a batch of working sets of one width.
 
 A segment that fits is solved in one round. A larger one keeps its support, and a pass over all rows
-fills the other places with its worst ones, until none spoils its ball. So memory follows the total
-size, and the batch has the method, the certificate and the accelerator's form of any other.
+fills the other places with its worst ones, until none violates its ball. So memory follows the
+total size, and the batch has the method, the certificate and the accelerator's form of any other.
 """
 
 import dataclasses
@@ -119,10 +119,10 @@ def _reviewed(
     of_rows = jax.tree.map(
         lambda x: x.at[owners].get(mode="clip"), balls._replace(weights=balls.bound)
     )
-    radii, urgency, spoils = kind.judge_rows(data.rows, data.offsets, of_rows, options.rtol)
+    radii, urgency, violates = kind.judge_rows(data.rows, data.offsets, of_rows, options.rtol)
     rows, held = lax.iota(jnp.int32, len(owners)), jnp.where(s.support < 0, len(owners), s.support)
-    urgency = jnp.where(jnp.zeros_like(spoils).at[held].set(True, mode="drop"), -np.inf, urgency)
-    spoils &= urgency > -np.inf
+    urgency = jnp.where(jnp.zeros_like(violates).at[held].set(True, mode="drop"), -np.inf, urgency)
+    violates &= urgency > -np.inf
 
     # Each free place takes the worst of its own part of the rows. The parts change with the
     # round, so that two rows that are needed together do not keep displacing each other.
@@ -132,19 +132,19 @@ def _reviewed(
     wins = (urgency == worst.at[cells].get(mode="clip")) & (urgency > -np.inf)
     entering = jnp.full(worst.shape, -1, jnp.int32)
     entering = entering.at[cells].max(jnp.where(wins, rows, -1), mode="drop")
-    spoilt = jnp.zeros(segments, bool).at[owners].max(spoils, mode="drop")
+    violated = jnp.zeros(segments, bool).at[owners].max(violates, mode="drop")
 
     partial &= ~jnp.isnan(balls.radius)  # no further row can mend a broken one
-    spoilt &= partial
+    violated &= partial
     measured = kind.sign * (kind.sign * balls.radius).at[owners].max(kind.sign * radii, mode="drop")
     exact = (balls.radius == 0) | (balls.radius == np.inf)  # a verdict, and not a measurement
-    radius = jnp.where(partial & (spoilt | ~exact), measured, balls.radius)
-    capped = (balls.steps >= options.max_steps) | (s.rounds >= _MAX_ROUNDS)
-    status = jnp.where(spoilt, jnp.int32(Status.MAX_STEPS), balls.status)
+    radius = jnp.where(partial & (violated | ~exact), measured, balls.radius)
+    exhausted = (balls.steps >= options.max_steps) | (s.rounds >= _MAX_ROUNDS)
+    status = jnp.where(violated, jnp.int32(Status.MAX_STEPS), balls.status)
     return s._replace(
         balls=balls._replace(radius=radius, status=status),
         table=jnp.concatenate([s.support, entering], 1)[:, :width],
-        pending=spoilt & ~capped,
+        pending=violated & ~exhausted,
         rounds=s.rounds + 1,
     )
 

@@ -145,5 +145,5 @@ def solve(features: Features, options: Options) -> tuple[SoftBall, None]:
         return Round(None, ~p.going, (x.weights, x.steps, p))
 
     start = first, jnp.int32(0), Progress.none(first.dtype)
-    weights, steps, _ = in_rounds(one_round, start, 2**30).memory
+    weights, steps, _ = in_rounds(one_round, start, 2**30).carry
     return certify(features, Solution(weights[:0], None, weights, steps), options), None

@@ -11,7 +11,7 @@ from jax import Array, ShapeDtypeStruct
 from jaxgeom.backends.indexing import take
 from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS, has_short_rows
 from jaxgeom.linalg.matrices import Sparse
-from jaxgeom.linalg.selection import leaders, period, run_leaders
+from jaxgeom.linalg.selection import approx_top_k, period, run_maxima
 
 # A set has about a 64th of the rows, so that its pivots cost about as much as one scan of all.
 _SHARE, _LEAST, _MOST = 64, 256, 2048
@@ -23,7 +23,7 @@ _ROWS_PER_DIMENSION, _LEAST_PER_DIMENSION = 8, 6
 def working_set_size(matrix: Any) -> int | None:
     """How many rows a round works on, or None for all.
 
-    It is odd, so that the interleaved blocks of `selection.leaders` miss the period of a grid.
+    It is odd, so that the interleaved blocks of `selection.approx_top_k` miss the period of a grid.
     """
     count, dim = matrix.shape[-2:]
     wanted = min(max(count // _SHARE, _ROWS_PER_DIMENSION * dim), _MOST, CACHED_ELEMENTS // dim)
@@ -47,9 +47,9 @@ def most_urgent(urgency: Array, width: int, dim: int, count: int | None = None) 
     On a grid, that is every peak at once, as in Remez's exchange method.
     """
     count = count or width
-    # Only at the full width do the blocks of `leaders` suit rows that are split among devices.
-    slots, many = min(dim + 1, count // 2), leaders(urgency, width, dim)
-    few, runs = leaders(take(urgency, many), slots, dim), run_leaders(urgency, count - slots)
+    # Only at the full width do the blocks of `approx_top_k` suit rows that are split among devices.
+    slots, many = min(dim + 1, count // 2), approx_top_k(urgency, width, dim)
+    few, runs = approx_top_k(take(urgency, many), slots, dim), run_maxima(urgency, count - slots)
     # One gather leaves the set whole on every device, where XLA would split it as it does the runs.
     places = jnp.append(few, width + jnp.arange(len(runs), dtype=jnp.int32))
     return take(jnp.append(many, runs), places)

@@ -113,7 +113,7 @@ def test_rounds_keep_the_best_answer_and_stop_when_one_is_final():
             return Round(number, errors[number] == 0, count + 1, errors[number])
 
         end = in_rounds(one_round, jnp.int32(0), len(errors))
-        return end.answer, end.memory
+        return end.answer, end.carry
 
     errors = jnp.array([[3, 1, 2, 4], [0, 0, 0, 0], [np.nan, 5, np.nan, 6], [2, 3, 0, 1]])
     best, rounds = jax.vmap(search)(errors)

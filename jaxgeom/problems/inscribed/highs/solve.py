@@ -23,7 +23,7 @@ from jaxgeom.inputs.options import GivenOptions, Options, Settings, default_step
 from jaxgeom.inputs.padding import resized
 from jaxgeom.problems.inscribed import canonical, exact, flat, smoothed
 from jaxgeom.problems.inscribed.certify import Proof, ball_of, prove
-from jaxgeom.problems.inscribed.flat import hull_status, is_solid
+from jaxgeom.problems.inscribed.flat import hull_status, is_full_dimensional
 from jaxgeom.problems.inscribed.highs import faces as views
 from jaxgeom.problems.inscribed.highs import search, subspace
 from jaxgeom.problems.inscribed.highs.model import EPS, Model, model_of, units_of
@@ -60,13 +60,13 @@ class Reduced(NamedTuple):
 class _Verdict(NamedTuple):
     ball: Ball
     final: Array
-    solid: Array  # it shows that no further row is tight
+    has_interior: Array  # it shows that no further row is tight
 
 
 def _verdict(faces: Faces, proof: Proof, steps: Array, options: Options) -> _Verdict:
     ball = ball_of(faces, proof, steps, options)
     final = faces.trivial | proof.conclusive | (steps >= options.max_steps)
-    return _Verdict(ball, final, is_solid(faces, proof, ball))
+    return _Verdict(ball, final, is_full_dimensional(faces, proof, ball))
 
 
 @jax.jit
@@ -184,8 +184,8 @@ def _within(
             _LOG.info("finding the ball with dense rows")
             found = call.on_the_host(_pivot, dense(), GivenOptions(*call.options[:2]))
 
-    ball, solid = found.ball, found.solid | (not relative)
-    status = call.on_the_host(hull_status, ball.status, solid, tight.any())
+    ball, has_interior = found.ball, found.has_interior | (not relative)
+    status = call.on_the_host(hull_status, ball.status, has_interior, tight.any())
     if status != Status.INVALID and not factors.sound:
         status = np.int32(Status.INACCURATE)
     known = status == Status.OPTIMAL
