@@ -95,7 +95,7 @@ def _draw_faces(
             named.add(label)
 
 
-def _solid(
+def _unit_faces(
     A: np.ndarray, b: np.ndarray, center: np.ndarray, space: np.ndarray | None
 ) -> tuple[np.ndarray, ...]:
     """The rows that matter, their unit normals within `space`, and their slacks."""
@@ -172,7 +172,7 @@ def plot(
     if b is None:
         contacts = data[touching] - center
     else:
-        rows, normals, slack = _solid(data, np.asarray(b, float)[keep], center, space)
+        rows, normals, slack = _unit_faces(data, np.asarray(b, float)[keep], center, space)
         touching = touching[rows]
         towards = (
             normals[touching] @ matrix @ matrix
@@ -193,8 +193,8 @@ def plot(
         view, names = np.eye(dim), ["x", "y", "z"]
     view = np.pad(view, ((0, 0), (0, max(0, 2 - view.shape[1]))))
     # Sorting by depth would hide the touching points behind the rest.
-    solid = {"projection": "3d", "computed_zorder": False} if view.shape[1] == 3 else {}
-    axes = figure.add_subplot(**solid)
+    in_3d = {"projection": "3d", "computed_zorder": False} if view.shape[1] == 3 else {}
+    axes = figure.add_subplot(**in_3d)
     if b is None:
         sample = data[:: -(-len(data) // _MOST_POINTS) or 1]
         label = "points" if len(sample) == len(data) else f"{len(sample):,} of the points"

@@ -219,8 +219,8 @@ class SVDD(OutlierMixin, BaseEstimator):
         else:
             support, diagonal = self.support_, self._typical if diagonal is None else diagonal
         ids, block = np.arange(len(self.support_)), self._block(rows, support)
-        heights = on_demand.product(block, X.shape[0], ids, self.dual_coef_[0])
-        return heights + self._scale * (self._limit - self._center - np.asarray(diagonal)) / 2
+        scores = on_demand.product(block, X.shape[0], ids, self.dual_coef_[0])
+        return scores + self._scale * (self._limit - self._center - np.asarray(diagonal)) / 2
 
     def predict(self, X: Any, diagonal: Any = None) -> np.ndarray:
         """1 for a row inside the ball, and -1 for an outlier."""

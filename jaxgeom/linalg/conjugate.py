@@ -11,8 +11,8 @@ from jaxgeom.linalg.matrices import Matrix
 
 def centred(rows: Matrix, weights: Array, direction: Array) -> Array:
     """`rows @ direction`, less its mean under weights on the simplex."""
-    heights = matrices.matvec(rows, direction)
-    return heights - dot(weights, heights)
+    products = matrices.matvec(rows, direction)
+    return products - dot(weights, products)
 
 
 def covariance_times(rows: Matrix, weights: Array, direction: Array) -> Array:

@@ -141,7 +141,7 @@ def take_rows(matrix: Matrix, ids: Array) -> Array:
     return rows[slots[ids]]
 
 
-def rough_copy(matrix: Same) -> Same | None:
+def float32_copy(matrix: Same) -> Same | None:
     """In float32, for scans that only choose a row. None if that would save no time."""
     if not is_faster_in_float32(entries(matrix)):
         return None

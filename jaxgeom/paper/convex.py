@@ -29,9 +29,9 @@ def algorithm_4_step(
     """Lines 5 to 8, for rows `normals @ x <= offsets`."""
     alpha, tau = paper_weights(k, 1 / mu)
     v = coupled(tau, z, w)
-    force = vecmat(soft_min(v.slack, mu)[1], normals)
-    heights = matvec(normals, force)
-    return v.moved(mu, force, heights), z.moved(alpha, force, heights)
+    gradient = vecmat(soft_min(v.slack, mu)[1], normals)  # of -f_mu
+    products = matvec(normals, gradient)
+    return v.moved(mu, gradient, products), z.moved(alpha, gradient, products)
 
 
 class _Ascent(NamedTuple):

@@ -103,7 +103,7 @@ def _(roundings: int, primals: tuple[Array, Array], tangents: tuple[Array, Tree]
 class Fit(NamedTuple):
     """The two linear maps that the conditions on the tight rows need."""
 
-    direction: Callable[[Array], Array]  # the least `x` for which `rows @ x - heights` is constant
+    direction: Callable[[Array], Array]  # the least `x` for which `rows @ x - values` is constant
     coordinates: Callable[[Array], Array]  # `u`, summing to 0, with `u @ rows` nearest a direction
 
 
@@ -111,7 +111,7 @@ def fit(rows: Matrix, weights: Array) -> Fit:
     """For affinely independent dense rows, or else in weighted least squares for sparse ones."""
     if not isinstance(rows, Sparse):
         inverse = gradients(matrices.keep_rows(rows, weights > 0), weights > 0, 2)
-        return Fit(lambda heights: vecmat(heights, inverse), lambda x: matvec(inverse, x))
+        return Fit(lambda values: vecmat(values, inverse), lambda x: matvec(inverse, x))
 
     # Rows that an approximate solve left with negligible weight would pass for tight ones.
     weights = jnp.where(weights > 1e-4 * weights.max(), weights, 0)
@@ -128,7 +128,7 @@ def fit(rows: Matrix, weights: Array) -> Fit:
 
         return lax.custom_linear_solve(product, target, iterate, symmetric=True)
 
-    def direction(heights: Array) -> Array:
-        return solved(matrices.vecmat(weights * (heights - (weights * heights).sum()), rows))
+    def direction(values: Array) -> Array:
+        return solved(matrices.vecmat(weights * (values - (weights * values).sum()), rows))
 
     return Fit(direction, lambda x: weights * centred(rows, weights, solved(x)))

@@ -103,13 +103,13 @@ def maximise(program: Program, x: Array, skip: Array) -> tuple[Array, Array, Arr
     return x, _is_stationary(program.gradient(x), _scales(program, x), 16), steps
 
 
-def shift(program: Program, x: Array, force: Array) -> Array:
-    """The least move of the maximiser that cancels a small change `force` of the gradient."""
+def shift(program: Program, x: Array, d_gradient: Array) -> Array:
+    """The least move of the maximiser that cancels a small change of the gradient."""
     matrix = program.stiffness(x)
     if program.curvature:
-        return program.mu * jnp.linalg.solve(matrix, force)
+        return program.mu * jnp.linalg.solve(matrix, d_gradient)
     # A stiffness that is all rounding, as under one heavy row, must not be inverted.
     sizes = lax.stop_gradient(_scales(program, x).stiffness)
     magnitudes, units = 2 * jnp.outer(sizes, sizes), quotient(1, sizes)
     space = alone(null_space, lax.stop_gradient(matrix), magnitudes, units)
-    return program.mu * matvec(pseudo_inverse(matrix, space)[0], force)
+    return program.mu * matvec(pseudo_inverse(matrix, space)[0], d_gradient)

@@ -1,7 +1,7 @@
 """Derivatives of both ellipsoids, from the conditions on the rows that touch.
 
 They are taken in the caller's variables, each of which keeps its digits whatever its unit. A flat
-ellipsoid is seen in the `basis` of `shape.py`, which the solver hands over and which is held fixed.
+ellipsoid is written in the `basis` of `shape.py`, which comes from the solver and is held fixed.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from jaxgeom.problems.ellipsoids import shape
 from jaxgeom.problems.ellipsoids.enclosing import Points
 from jaxgeom.problems.ellipsoids.newton import Move, rank_of
 from jaxgeom.problems.implicit import Tangents
-from jaxgeom.problems.inscribed.derivatives import Local, seen_from
+from jaxgeom.problems.inscribed.derivatives import Local, local_faces
 from jaxgeom.problems.polyhedra.normalise import Polyhedron
 from jaxgeom.result import Ellipsoid, Status
 
@@ -58,16 +58,16 @@ def _response(
 ) -> Move:
     """The system of `newton.py` for the rows that touch, with no `imbalance` if it is centred.
 
-    More of them than are needed would make it singular, so each keeps a trace of slack. Then the
+    More of them than are needed would make it singular, so each keeps a tiny slack. Then the
     heaviest few fix the ellipsoid alone.
     """
-    (dim, count), trace = normals.shape, eps(weights) ** 0.5
-    scores = lax.stop_gradient(jnp.where(weights > jnp.maximum(slacks, trace), weights, 0))
+    (dim, count), least_slack = normals.shape, eps(weights) ** 0.5
+    scores = lax.stop_gradient(jnp.where(weights > jnp.maximum(slacks, least_slack), weights, 0))
     heaviest, ids = lax.top_k(scores.astype(jnp.float32), min(count, 2 * (rank_of(dim) + dim)))
     touching = heaviest > 0
     part, targets = jnp.where(touching[None], take(normals.T, ids).T, 0), take(residuals, ids)
-    traces = jnp.diag(jnp.where(touching, trace, jnp.ones_like(targets)))
-    system, targets = matmul(part.T, part) ** 2 / 2 + traces, jnp.where(touching, targets, 0)
+    ridge = jnp.diag(jnp.where(touching, least_slack, jnp.ones_like(targets)))
+    system, targets = matmul(part.T, part) ** 2 / 2 + ridge, jnp.where(touching, targets, 0)
     if imbalance is not None:
         system = jnp.block([[system, -part.T], [part, -jnp.eye(dim, dtype=part.dtype)]])
         targets = jnp.concatenate([targets, matvec(normals, weights * residuals) - imbalance])
@@ -131,11 +131,11 @@ class _Faces(NamedTuple):
 
 def _face_moves(data: Polyhedron, change: Polyhedron, a: _Frame) -> _Faces:
     def support(whole: Polyhedron) -> Local:
-        seen = seen_from(whole, a.center, (a.weights > 0) & ~a.unused.all(), a.valid)
-        if seen.basis is None:
-            return seen
+        faces = local_faces(whole, a.center, (a.weights > 0) & ~a.unused.all(), a.valid)
+        if faces.basis is None:
+            return faces
         return Local(
-            seen.point, matmul(matrices.dense_only(seen.normals), seen.basis.T), seen.slack
+            faces.point, matmul(matrices.dense_only(faces.normals), faces.basis.T), faces.slack
         )
 
     local, moves = implicit.push(support, data, change)

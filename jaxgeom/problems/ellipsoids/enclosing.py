@@ -160,16 +160,16 @@ def certify(hull: AffineFrame, solution: working_sets.Solution, options: Options
     inverse = la.product(inverse, basis.T, small)
     size = jnp.exp((log_volume - (len(center) - k) * jnp.log(spare)) / k)
 
-    def seen(points: Array) -> Array:
+    def to_unit_ball(points: Array) -> Array:
         return la.product(inverse, points - center[:, None], small)
 
     # Rounding the matrix moves the surface by the first term, and rounding the centre by both.
     own = max_abs(matvec(jnp.abs(inverse), jnp.abs(matrix).sum(1)))
     rounding = k + own + max_abs(matvec(jnp.abs(inverse), jnp.abs(center)))
-    scale = max_abs(lengths(seen(hull.points))) * (1 + 2 * eps(own) * own)
+    scale = max_abs(lengths(to_unit_ball(hull.points))) * (1 + 2 * eps(own) * own)
 
     weights = on_simplex(solution.weights, (ids >= 0) & take(hull.mask, ids) & ~hull.invalid)
-    part = seen(take(hull.points.T, ids).T)
+    part = to_unit_ball(take(hull.points.T, ids).T)
     part -= matvec(part, weights)[:, None]
     bound = size * jnp.exp(shape.log_determinant(part, k * weights, unused) / (2 * k))
     radius, bound = (jnp.where(dimension > 0, value, 0) for value in (size * scale, bound))

@@ -113,19 +113,19 @@ def from_ball(
 
     The solver sees only the rows `ids`, padded with -1. The certificate sees all.
     """
-    start, solid = (
+    start, has_interior = (
         coordinates(faces.subspace, ball.center),
         (ball.radius > 0) & (ball.radius < np.inf),
     )
     part = faces if ids is None else subset(faces, ids)
     normals, slack = dense_only(part.normals), slacks(part, start)
-    capped = options._replace(max_steps=jnp.where(solid & ~unbounded, cap, 0))
+    capped = options._replace(max_steps=jnp.where(has_interior & ~unbounded, cap, 0))
     found = working_sets.solve(stored(normals.T), slack, _unused(faces), capped)
     if ids is not None:
         found = found._replace(rows=renumbered(found.rows, ids))
     solution = Solution(found._replace(center=start + found.center), ball, unbounded)
     result = certify(faces, solution, options)
-    return result, result.ok | ~solid
+    return result, result.ok | ~has_interior
 
 
 def solve(

@@ -115,7 +115,7 @@ class Move(NamedTuple):
     center: Array  # (k,), in the ellipsoid's frame
 
 
-def mover(
+def step_solver(
     normals: Array, weights: Array, slacks: Array, centred: bool, small: bool
 ) -> Callable[[Array, Array], Move]:
     """Newton's step, as in Zhang and Gao, "On Numerical Solution of the Maximum Volume Ellipsoid

@@ -154,8 +154,8 @@ def solve(
         guess, steps = interior_point.solve(rows, slacks, unused, aim, options.max_steps, centred)
         return Solution(*guess[:2], lax.iota(jnp.int32, count), guess.weights, steps)
 
-    def one_round(memory: tuple[Solution, Array], number: Array, idle: Array) -> Round:
-        old, ids = memory
+    def one_round(carry: tuple[Solution, Array], number: Array, idle: Array) -> Round:
+        old, ids = carry
         # The working set is solved in the last frame, in which the box is square.
         held = take(rows.T, ids).T
         remaining = jnp.where(ids >= 0, take(slacks, ids), np.inf) - vecmat(old.center, held)

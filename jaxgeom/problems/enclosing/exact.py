@@ -98,16 +98,16 @@ def _first_basis(rows: Rows, slots: int) -> tuple[Basis, Array]:
     return basis, pick(rows.offsets, index) + dot(basis.x, basis.x)
 
 
-def _resumed(frame: Frame, start: Start, m: _Carry, slots: int) -> _Carry:
+def _resumed(frame: Frame, start: Start, carry: _Carry, slots: int) -> _Carry:
     """From the rows that have weight in a warm start."""
     ids, weights = heaviest(jnp.where(kept(frame.cloud), start.weights, 0), slots)
-    cloud, bound = subset(frame.cloud, ids), m.bound
+    cloud, bound = subset(frame.cloud, ids), carry.bound
     normals = stored(-dense_only(local(cloud, frame.origin, frame.scale)))
     if bound:
         known = _bound_of(frame, ids, weights, normals)
         bound = choose(known.radius > bound.radius, known, bound)
     basis = dual.resumed(normals, _offsets(frame, cloud, normals, bound), ids)
-    return m._replace(basis=basis, afresh=(ids[0] < 0) | ~jnp.isfinite(basis[1]), bound=bound)
+    return carry._replace(basis=basis, afresh=(ids[0] < 0) | ~jnp.isfinite(basis[1]), bound=bound)
 
 
 def _first_carry(frame: Frame, slots: int) -> _Carry:
@@ -136,8 +136,8 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
     (count, dim), skip = given.cloud.points.shape, given.empty | given.invalid
     slots = slot_count(count, dim)
 
-    def one_round(m: _Carry, number: Array, idle: Array) -> Round:
-        frame, ids, bound = given._replace(origin=m.origin), m.ids, m.bound
+    def one_round(carry: _Carry, number: Array, idle: Array) -> Round:
+        frame, ids, bound = given._replace(origin=carry.origin), carry.ids, carry.bound
         cloud = subset(frame.cloud, ids)
         normals = local(cloud, frame.origin, -frame.scale)
         rows = Rows.of(
@@ -145,20 +145,20 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
             _offsets(frame, cloud, normals, bound),
             lax.iota(jnp.int32, count) if ids is None else ids,
         )
-        if m.basis is None:
+        if carry.basis is None:
             first = _first_basis(rows, slots)
         else:
-            first = only_if(m.afresh, lambda _: _first_basis(rows, slots), m.basis)
-        basis, steps = dual.solve(rows, *first, options.max_steps - m.steps, skip | idle)
+            first = only_if(carry.afresh, lambda _: _first_basis(rows, slots), carry.basis)
+        basis, steps = dual.solve(rows, *first, options.max_steps - carry.steps, skip | idle)
 
         # Rows outside a working set may be violated, until one has brought no pivot.
-        settled = jnp.bool_(True) if ids is None else (steps == 0) & ~m.afresh & (number > 0)
+        settled = jnp.bool_(True) if ids is None else (steps == 0) & ~carry.afresh & (number > 0)
         if bound:
             last = _bound_of(frame, basis.ids, basis.weights, basis.normals)
             rises = last.radius > bound.raised(_MARGIN / 2)
             bound, settled = choose(rises, last, bound), settled & ~rises
         offsets = _offsets(frame, subset(frame.cloud, basis.ids), basis.normals, bound)
-        basis, t = dual.refined(basis if m.basis is None else dual.renewed(basis), offsets)
+        basis, t = dual.refined(basis if carry.basis is None else dual.renewed(basis), offsets)
         dual_part = basis.ids, basis.weights
         if bound:
             # The margin may let all weight run to the largest ball, where it proves less.
@@ -166,16 +166,18 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
             dual_part = choose(stale, bound[1:], dual_part)
         proof, squares = prove(frame, Solution(basis.x, *dual_part, steps))
 
-        steps, starts = m.steps + steps, m.starts + settled.astype(jnp.int32)
+        steps, starts = carry.steps + steps, carry.starts + settled.astype(jnp.int32)
         enough = jnp.where(starts > 1, options.rtol, first_rtol(options.rtol))
         final = proof.closed(enough) | (starts >= _MOST_STARTS)
         final |= skip | (steps >= options.max_steps)
 
         def next_set(ids: Array) -> Array:
             excess = squares
-            if is_short(m.origin):  # reading short rows again is faster than storing their squares
+            if is_short(
+                carry.origin
+            ):  # reading short rows again is faster than storing their squares
                 excess = squared_distances(frame.cloud, proof.center, frame.scale)
-            # Less the squared radius, so that the leaders' keys keep the digits that differ.
+            # Less the squared radius, so that the keys of the top-k keep the digits that differ.
             excess -= _clearances(frame.cloud, frame.scale, bound)
             return _working_set(frame, excess + (2 * t - dot(basis.x, basis.x)), len(ids))
 
@@ -183,9 +185,9 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
         # A larger trial radius may push a ball out of the basis.
         sound = jnp.isfinite(proof.radius)
         afresh = settled | ~sound | (basis.weights.min() < 0 if bound else False)
-        origin = jnp.where(afresh & sound, proof.center, m.origin)
-        memory = _Carry(origin, m.basis and (basis, t), afresh, bound, ids, starts, steps)
-        return Round(proof, final, memory, jnp.abs(proof.radius - proof.bound))
+        origin = jnp.where(afresh & sound, proof.center, carry.origin)
+        following = _Carry(origin, carry.basis and (basis, t), afresh, bound, ids, starts, steps)
+        return Round(proof, final, following, jnp.abs(proof.radius - proof.bound))
 
     first = _first_carry(given, slots)
     if options.start is not None:

@@ -54,8 +54,8 @@ def tangents(
     def program(varied: tuple[Cloud, Array]) -> smoothing.Program:
         return _program(_around(*varied, ball)[1], varied[1], center, scale)
 
-    force = implicit.push(lambda varied: program(varied).gradient(here), varied, change)[1]
-    move = scale * smoothing.shift(program(varied), here, force)
+    d_gradient = implicit.push(lambda varied: program(varied).gradient(here), varied, change)[1]
+    move = scale * smoothing.shift(program(varied), here, d_gradient)
 
     def radius(args: tuple[Cloud, Array]) -> Array:
         cloud = _around(args[0], varied[1], ball)[1]

@@ -46,9 +46,9 @@ class Point(NamedTuple):
     x: Array
     slack: Array
 
-    def moved(self, length: Array, direction: Array, heights: Array) -> "Point":
-        """A step against `direction`, given `heights = normals @ direction`."""
-        return Point(self.x - length * direction, self.slack + length * heights)
+    def moved(self, length: Array, direction: Array, products: Array) -> "Point":
+        """A step against `direction`, given `products = normals @ direction`."""
+        return Point(self.x - length * direction, self.slack + length * products)
 
 
 def coupled(tau: Array, z: Point, w: Point) -> Point:
@@ -103,26 +103,27 @@ def _step(
     v = coupled(tau, old.z, old.w)
     value, weights = soft_min(v.slack, old.mu)
 
-    force = matrices.vecmat(jnp.where(ascending, weights, balancing.weights), faces.normals)
-    scaled_force = metrics.times(metric, force)
-    aimed = balance.aim(balancing, force, scaled_force)
-    direction = jnp.where(ascending, scaled_force, aimed.direction)
-    heights = matrices.matvec(faces.normals, direction)
+    # Of what is minimised, which in the ascent is -f.
+    gradient = matrices.vecmat(jnp.where(ascending, weights, balancing.weights), faces.normals)
+    scaled_gradient = metrics.times(metric, gradient)
+    aimed = balance.aim(balancing, gradient, scaled_gradient)
+    direction = jnp.where(ascending, scaled_gradient, aimed.direction)
+    products = matrices.matvec(faces.normals, direction)
 
-    w, z = v.moved(1 / old.lipschitz, direction, heights), old.z.moved(alpha, direction, heights)
-    promised = dot(force, scaled_force) / old.lipschitz / 2
+    w, z = v.moved(1 / old.lipschitz, direction, products), old.z.moved(alpha, direction, products)
+    promised = dot(gradient, scaled_gradient) / old.lipschitz / 2
     gain = -old.mu * jnp.log(jnp.exp((value - w.slack) / old.mu).sum())
     noise = 4 * eps(value) * (jnp.abs(value) + old.mu)
     relaxed = jnp.where(promised > noise, _RELAXATION * old.lipschitz, old.lipschitz)
     taken = choose(
-        dot(force, w.x - old.w.x) <= 0,
+        dot(gradient, w.x - old.w.x) <= 0,
         _Ascent(w, z, old.total + alpha, relaxed, old.mu),
         _restarted(w, relaxed, old.mu),
     )
     allowed = (gain >= promised - noise) | (old.lipschitz >= safe)
     new = choose(allowed, taken, old._replace(lipschitz=2 * old.lipschitz))
 
-    moved = balance.move(faces, aimed, force, heights)
+    moved = balance.move(faces, aimed, gradient, products)
     ascent, balancing = choose(ascending, (new, balancing), (old, moved))
     return ascent, search._replace(balancing=balancing, steps=search.steps + 1)
 

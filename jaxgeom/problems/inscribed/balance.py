@@ -3,11 +3,11 @@
 The nearest such weights in relative entropy are `weights * exp(-normals @ u)`, where `u`
 minimises their sum. A step of nonlinear conjugate gradients on that sum, to first order, is
 
-    force = weights @ normals,
-    direction = metric @ force + beta * direction,
+    gradient = weights @ normals,
+    direction = metric @ gradient + beta * direction,
     weights = weights * (1 - length * normals @ direction), with Newton's length.
 
-The force is computed anew in each step, so it can fall to the rounding of one product. The
+The gradient is computed anew in each step, so it can fall to the rounding of one product. The
 caller makes both products, so that a step of Algorithm 4 can share them.
 """
 
@@ -29,7 +29,7 @@ from jaxgeom.solvers.first_order import metrics
 _LEAST_FACTOR = 0.1
 # The weights all tend to zero if no balanced ones are near. Below this sum the attempt ends.
 _LEAST_MASS = 0.5
-# Powell's rule restarts when successive forces overlap by this fraction of the energy.
+# Powell's rule restarts when successive gradients overlap by this fraction of the energy.
 _MOST_OVERLAP = 0.2
 # Early steps change the weights, and so the system. Restarting whenever the energy has fallen
 # by this factor brings back the fast convergence that conjugate gradients have on a fixed one.
@@ -40,8 +40,8 @@ class Balancing(NamedTuple):
     first_weights: Array
     weights: Array
     direction: Array
-    scaled_force: Array  # metric @ force
-    energy: Array  # force @ metric @ force
+    scaled_gradient: Array  # metric @ gradient
+    energy: Array  # gradient @ metric @ gradient
     restart_energy: Array
     balanced: Array
 
@@ -60,41 +60,43 @@ def diagonal_metric(faces: Faces, state: Balancing) -> Array:
     return metrics.diagonal(faces.normals, state.first_weights)
 
 
-def aim(old: Balancing, force: Array, scaled_force: Array) -> Balancing:
+def aim(old: Balancing, gradient: Array, scaled_gradient: Array) -> Balancing:
     """The first half of a step: the direction of Polak and Ribiere."""
-    energy, overlap = dot(force, scaled_force), dot(force, old.scaled_force)
+    energy, overlap = dot(gradient, scaled_gradient), dot(gradient, old.scaled_gradient)
     restart = (jnp.abs(overlap) > _MOST_OVERLAP * energy) | (old.energy == 0)
     restart |= energy < _RESTART_DROP * old.restart_energy
     beta = jnp.where(restart, 0, quotient(energy - overlap, old.energy))
     return old._replace(
-        direction=scaled_force + beta * old.direction,
-        scaled_force=scaled_force,
+        direction=scaled_gradient + beta * old.direction,
+        scaled_gradient=scaled_gradient,
         energy=energy,
         restart_energy=jnp.where(restart, energy, old.restart_energy),
     )
 
 
-def move(faces: Faces, old: Balancing, force: Array, heights: Array) -> Balancing:
-    """The second half, given `heights = normals @ direction`. Balanced weights stay."""
+def move(faces: Faces, old: Balancing, gradient: Array, products: Array) -> Balancing:
+    """The second half, given `products = normals @ direction`. Balanced weights stay."""
     # The ridge keeps a step short along directions that no normal has, where all is rounding.
-    ridge = metrics.RIDGE * eps(force) * dot(old.direction, old.direction)
-    length = quotient(dot(force, old.direction), dot(old.weights, heights**2) + ridge)
-    moved = old.weights * jnp.maximum(1 - length * heights, _LEAST_FACTOR)
+    ridge = metrics.RIDGE * eps(gradient) * dot(old.direction, old.direction)
+    length = quotient(dot(gradient, old.direction), dot(old.weights, products**2) + ridge)
+    moved = old.weights * jnp.maximum(1 - length * products, _LEAST_FACTOR)
     # Half of what the certificate allows is left for its own rounding.
-    allowed = verdict.FLOOR / 2 * eps(force) * noise_of(faces, old.weights)
-    balanced = dot(force, force) <= allowed**2
+    allowed = verdict.FLOOR / 2 * eps(gradient) * noise_of(faces, old.weights)
+    balanced = dot(gradient, gradient) <= allowed**2
     return old._replace(weights=jnp.where(balanced, old.weights, moved), balanced=balanced)
 
 
-def without_traces(faces: Faces, state: Balancing, rtol: Array) -> Balancing:
+def without_tiny_weights(faces: Faces, state: Balancing, rtol: Array) -> Balancing:
     """Starts again if the weights balance in norm, but not in some variable on its own terms.
 
     The certificate asks for both. Along an unbounded variable, only zero weights can balance, and
-    steps leave traces of them. So the light rows that see such a variable are dropped.
+    steps leave tiny ones. So the light rows that see such a variable are dropped.
     """
     weights, magnitudes = state.weights, magnitudes_of(faces)
-    force, terms = (matrices.vecmat(weights, rows) for rows in (faces.normals, magnitudes))
-    uneven = jnp.abs(force) > jnp.maximum(rtol, verdict.FLOOR * eps(rtol)) * terms
-    traces = (weights > 0) & (weights < eps(rtol) ** 0.5)
-    traces &= matrices.matvec(magnitudes, uneven.astype(rtol.dtype)) > 0
-    return choose(state.balanced & traces.any(), start(faces, jnp.where(traces, 0, weights)), state)
+    residual, terms = (matrices.vecmat(weights, rows) for rows in (faces.normals, magnitudes))
+    uneven = jnp.abs(residual) > jnp.maximum(rtol, verdict.FLOOR * eps(rtol)) * terms
+    negligible = (weights > 0) & (weights < eps(rtol) ** 0.5)
+    negligible &= matrices.matvec(magnitudes, uneven.astype(rtol.dtype)) > 0
+    return choose(
+        state.balanced & negligible.any(), start(faces, jnp.where(negligible, 0, weights)), state
+    )

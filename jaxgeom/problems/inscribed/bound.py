@@ -115,7 +115,7 @@ def best_dual(faces: Faces, solution: Solution, rtol: Array, earlier: Dual | Non
     used = faces.live if ids is None else take(faces.live, ids) & (ids >= 0)
     dual = _dual(faces, on_simplex(solution.weights, used), ids, rtol)
     if ids is None:
-        # A method that weights all rows leaves traces on some that no other row can balance.
+        # A method that weights all rows leaves tiny weights on some that no other row can balance.
         heavy = on_simplex(dual.weights, dual.weights > FLOOR * eps(dual.weights))
         trimmed = _dual(faces, heavy, None, rtol)
         return choose((trimmed.bound < np.inf) & (dual.bound == np.inf), trimmed, dual)

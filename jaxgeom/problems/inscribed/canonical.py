@@ -21,7 +21,7 @@ from jaxgeom.linalg.matrices import dense_only, keep_rows
 from jaxgeom.problems import implicit
 from jaxgeom.problems.inscribed import exact
 from jaxgeom.problems.inscribed.certify import ball_of, certify
-from jaxgeom.problems.inscribed.derivatives import seen_from, usable
+from jaxgeom.problems.inscribed.derivatives import local_faces, usable
 from jaxgeom.problems.inscribed.flat import dominant_rows
 from jaxgeom.problems.inscribed.rounding import row_sizes
 from jaxgeom.problems.polyhedra.equalities import RoundedRows, Rounding, coordinates, embed
@@ -146,7 +146,7 @@ def tangents(
     """Each row that fixes the centre stays at the sum of its depths times the rounds' radii."""
     valid, center = usable(ball)
     used = valid & (depths[:, 0] > 0)
-    local, moves = implicit.push(lambda v: seen_from(v[0], center, used, valid), varied, change)
+    local, moves = implicit.push(lambda v: local_faces(v[0], center, used, valid), varied, change)
     normals, depths = dense_only(local.normals), keep_rows(depths, used)
     system = jnp.concatenate([normals, depths], 1)
     magnitudes = normals if local.magnitudes is None else local.magnitudes

@@ -97,8 +97,8 @@ def anchored(f: Figures) -> Array:
 
 
 def is_optimal(f: Figures) -> Array:
-    solid = resolved(f) & closed(f) & significant(f) & anchored(f)
-    return reaches(f) & ((flat(f) & inside(f)) | solid)
+    full_dimensional = resolved(f) & closed(f) & significant(f) & anchored(f)
+    return reaches(f) & ((flat(f) & inside(f)) | full_dimensional)
 
 
 def is_empty(f: Figures) -> Array:
@@ -159,13 +159,13 @@ def prove(
     x = jnp.where(faces.trivial, 0, solution.x)
     center = embed(faces.subspace, rounding.tidied(faces, x) if ids is None else x)
     x = coordinates(faces.subspace, center)
-    heights = stored(matrices.matvec(faces.normals, x))
+    products = stored(matrices.matvec(faces.normals, x))
     dual = best_dual(faces, solution, rtol, earlier)
-    f = stored(figures_of(faces, x, faces.offsets - heights, dual, options))
+    f = stored(figures_of(faces, x, faces.offsets - products, dual, options))
 
     point = jnp.bool_(False) if faces.subspace is None else faces.subspace.dimension == 0
     optimal, empty, feasible = is_optimal(f), is_empty(f), holds_at(faces.subspace, x, center)
-    unbounded = rounding.escapes(faces, heights, x) & (f.radius > 0) & ~point
+    unbounded = rounding.escapes(faces, products, x) & (f.radius > 0) & ~point
     # A flat polyhedron has radius 0, and not a rounding error, unless smoothing has left it.
     zero = optimal & flat(f) & ((f.bias == 0) | (f.radius >= -2 * f.floor))
     optimal, zero = optimal | point, zero | point
@@ -228,15 +228,15 @@ def judge_rows(A: Array, b: Array, ball: Ball, rtol: Array) -> RowTest:
     """
     normals, offsets, false, broken = unit_faces(A, b, None)
     terms, live = matrices.dense_only(normals) * ball.center, offsets < np.inf
-    heights, magnitudes = row_sums(terms), row_sums(jnp.abs(terms))
-    slack, sizes = offsets - heights, (magnitudes + jnp.abs(offsets)) / 4
+    products, magnitudes = row_sums(terms), row_sums(jnp.abs(terms))
+    slack, sizes = offsets - products, (magnitudes + jnp.abs(offsets)) / 4
     few_digits = (ball.radius == 0) | (ball.radius - slack <= eps(b) ** 0.5 * jnp.abs(ball.radius))
     holds = (rounding.clearance(slack, sizes) >= ball.radius) & few_digits
     # The centre of an unbounded polyhedron is a ray, from which every face must recede.
     ray = ball.radius == np.inf
-    holds = jnp.where(ray, (rounding.recession(heights, magnitudes) > 0) & (slack > 0), holds)
+    holds = jnp.where(ray, (rounding.recession(products, magnitudes) > 0) & (slack > 0), holds)
     # Along a ray, the face that closes the polyhedron may be the most distant one.
-    urgency = jnp.where(ray & live, jnp.maximum(heights, -slack), -slack)
+    urgency = jnp.where(ray & live, jnp.maximum(products, -slack), -slack)
     return RowTest(
         radii=jnp.where(broken, np.nan, jnp.where(false, -np.inf, slack)),
         urgency=jnp.where(broken, np.inf, jnp.where(false, jnp.finfo(b.dtype).max, urgency)),

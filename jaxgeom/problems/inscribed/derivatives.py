@@ -39,7 +39,7 @@ class Local(NamedTuple):
         return z if self.basis is None else matvec(self.basis, z)
 
 
-def seen_from(
+def local_faces(
     polyhedron: Polyhedron, x: Array, used: Array, valid: Array, ids: Array | None = None
 ) -> Local:
     """A differentiable form of `faces_of` at `x`, for the rows `ids`. Those not `used` are zero."""
@@ -81,7 +81,7 @@ def _moves(
     weights = jnp.where(valid, _weights(ball, ids), 0)
 
     def support(whole: Polyhedron) -> Local:
-        return seen_from(whole, center, weights > 0, valid, ids)
+        return local_faces(whole, center, weights > 0, valid, ids)
 
     return valid, weights, *implicit.push(support, polyhedron, change)
 

@@ -86,33 +86,33 @@ def _plan(number: Array) -> _Plan:
 
 def _far_out(faces: Faces, ray: Array, center: Array) -> Array:
     """A point on the ray that is inside every face."""
-    heights, distances = matrices.matvec(faces.normals, ray), jnp.abs(faces.offsets)
+    products, distances = matrices.matvec(faces.normals, ray), jnp.abs(faces.offsets)
     distances = jnp.where(faces.farthest > 0, jnp.maximum(distances, tiny(ray) ** 0.5), 1)
-    far = max_abs(jnp.where(faces.live & (heights < 0), distances / heights, 0))
+    far = max_abs(jnp.where(faces.live & (products < 0), distances / products, 0))
     return jnp.where(far > 0, 2 * far * ray, center)
 
 
 def _propose(
-    faces: Faces, width: int | None, m: _Carry, number: Array, max_steps: Array, skip: Array
+    faces: Faces, width: int | None, carry: _Carry, number: Array, max_steps: Array, skip: Array
 ) -> tuple[Vertex, Array]:
     """The vertex of round `number`, and the centre: that vertex, or far out on a ray."""
     plan, later = _plan(number), number > 0
-    x = jnp.where(plan.restarts, 0, m.x)
+    x = jnp.where(plan.restarts, 0, carry.x)
     # Most solves start at the origin, and save a pass there.
     slack = only_if((x != 0).any(), lambda _: slacks(faces, x), faces.offsets)
-    rows = None if width is None else approx_top_k(-slack, width, 4 * len(m.basis))
+    rows = None if width is None else approx_top_k(-slack, width, 4 * len(carry.basis))
 
     def rescaled(_: Scaling) -> Scaling:
-        sample = None if rows is None else jnp.append(m.basis, rows)
-        return scaling_of(faces, sample, x, slack, m.bracket, plan.units, plan.margins)
+        sample = None if rows is None else jnp.append(carry.basis, rows)
+        return scaling_of(faces, sample, x, slack, carry.bracket, plan.units, plan.margins)
 
     plain = Scaling(jnp.ones_like(x), jnp.ones_like(slack), slack, jnp.zeros_like(x[0]))
     units, factors, offsets, tolerance = only_if(later, rescaled, plain)
     magnitudes = None if faces.rounding is None else faces.rounding.magnitudes
     program = Program(faces.normals, magnitudes, units, factors, offsets, tolerance)
-    known = jnp.where(plan.warm & ~skip, m.basis, -1)
+    known = jnp.where(plan.warm & ~skip, carry.basis, -1)
     v = linear.solve(program, known, rows, jnp.where(skip, 0, max_steps), ~later)
-    # A row such as `x[j] >= 0` has no rounding of its own, so traces must become exact zeros.
+    # A row such as `x[j] >= 0` has no rounding of its own, so tiny entries must become zeros.
     noise = jnp.where(later, 8 * eps(x) * max_abs(v.x), 0)
     center = x + units * jnp.where(jnp.abs(v.x) > noise, v.x, 0)
     center = jnp.where(jnp.abs(center) < 8 * eps(x) * jnp.abs(x), 0, center)
@@ -143,30 +143,30 @@ def search(faces: Faces, options: Options, skip: Array | bool = False) -> tuple[
         dual = dual._replace(ids=known)
     guesses = options.start is None and dense and _GUESSED < dim < count <= _GUESSED_ROWS * dim
 
-    def guessed(m: _Carry) -> _Carry:
-        x, ids, steps = interior_point.guess(faces, options.max_steps - m.steps)
+    def guessed(carry: _Carry) -> _Carry:
+        x, ids, steps = interior_point.guess(faces, options.max_steps - carry.steps)
         x, dual = jnp.where(faces.is_near(x), x, 0), no_dual(slots, x)._replace(ids=ids)
-        return m._replace(x=x, dual=dual, steps=m.steps + steps)
+        return carry._replace(x=x, dual=dual, steps=carry.steps + steps)
 
-    def one_round(m: _Carry, number: Array, idle: Array) -> Round:
+    def one_round(carry: _Carry, number: Array, idle: Array) -> Round:
         limit = options.max_steps
         if guesses:
-            m = when((number == 1) & (m.steps >= dim // _TRIAL) & ~idle, guessed, m)
+            carry = when((number == 1) & (carry.steps >= dim // _TRIAL) & ~idle, guessed, carry)
             limit = jnp.where(number == 0, jnp.minimum(limit, dim // _TRIAL), limit)
             number = jnp.maximum(number - 1, 0)
         rows = faces if dense or width else subset(faces, jnp.arange(count, dtype=jnp.int32))
-        v, center = _propose(rows, width, m, number, limit - m.steps, skip | idle)
+        v, center = _propose(rows, width, carry, number, limit - carry.steps, skip | idle)
         aim = jnp.where(number > 0, options.rtol, first_rtol(options.rtol))
-        steps = m.steps + v.steps
-        proof = prove(faces, Solution(center, v.ids, v.weights, steps), options, m.dual, aim)
+        steps = carry.steps + v.steps
+        proof = prove(faces, Solution(center, v.ids, v.weights, steps), options, carry.dual, aim)
         bracket, proved = (
             Bracket(proof.radius, proof.dual.bound, proof.floor),
-            m.proved | proof.optimal,
+            carry.proved | proof.optimal,
         )
-        memory = _Carry(jnp.where(jnp.isfinite(v.x), v.x, 0), proof.dual, bracket, proved, steps)
+        following = _Carry(jnp.where(jnp.isfinite(v.x), v.x, 0), proof.dual, bracket, proved, steps)
         rests = proved | (options.max_steps - steps < options.max_steps // 4)
         final = proof.conclusive | (rests & (number + 1 >= len(_EARLY_ROUNDS)))
-        return Round(proof, final | skip | (steps >= options.max_steps), memory, _error(proof))
+        return Round(proof, final | skip | (steps >= options.max_steps), following, _error(proof))
 
     first = _Carry(x, dual, Bracket(*jnp.zeros(3, x.dtype)), jnp.bool_(False), jnp.int32(0))
     end = in_rounds(one_round, first, len(_EARLY_ROUNDS + _LATE_ROUNDS))

@@ -26,7 +26,7 @@ from jaxgeom.problems.inscribed.rounding import escapes, first_order_floor
 from jaxgeom.problems.polyhedra.normalise import Faces, length_scale
 from jaxgeom.solvers.verdict import Solution
 
-Memory = TypeVar("Memory")
+Carry = TypeVar("Carry")
 
 _ASCENDING, _BALANCING, _DONE = range(3)
 
@@ -128,12 +128,12 @@ def _begin_balancing(
 def _check(faces: Faces, options: Options, s: Search, estimate: Estimate) -> Search:
     """Updates the record, and chooses the phase and the smoothing of the next block."""
     (x, y), rtol = estimate, _RTOL_SHARE * options.rtol
-    heights, force = matrices.matvec(faces.normals, x), matrices.vecmat(y, faces.normals)
-    slack = faces.offsets - heights
-    radius, mean, imbalance = slack.min(), dot(y, _finite(faces, slack)), norm(force)
-    unbounded = escapes(faces, heights, x) & (radius > 0)
+    products, residual = matrices.matvec(faces.normals, x), matrices.vecmat(y, faces.normals)
+    slack = faces.offsets - products
+    radius, mean, imbalance = slack.min(), dot(y, _finite(faces, slack)), norm(residual)
+    unbounded = escapes(faces, products, x) & (radius > 0)
 
-    s = s._replace(balancing=balance.without_traces(faces, s.balancing, rtol))
+    s = s._replace(balancing=balance.without_tiny_weights(faces, s.balancing, rtol))
     best = _with_proof(faces, s, y)
     best = choose((radius > best.radius) | unbounded, best._replace(center=x, radius=radius), best)
     floor = first_order_floor(faces, best.center, y) / 2
@@ -145,7 +145,7 @@ def _check(faces: Faces, options: Options, s: Search, estimate: Estimate) -> Sea
     s = s._replace(record=best)
 
     # The mean slack at the best centre is the bound that `y` would prove if it were balanced.
-    promised = dot(y, _finite(faces, faces.offsets)) - dot(force, best.center)
+    promised = dot(y, _finite(faces, faces.offsets)) - dot(residual, best.center)
     conclusive = promised - best.radius <= _SHARP_SHARE * wanted
     shrinkage = jnp.clip(_AIMED_SHARE * wanted / (mean - radius), *_SHRINKAGE)
     sharpened = s._replace(mu=jnp.maximum(s.mu * shrinkage, floor / 16 + tiny(x)))
@@ -165,14 +165,14 @@ def _check(faces: Faces, options: Options, s: Search, estimate: Estimate) -> Sea
 def solve(
     faces: Faces,
     options: Options,
-    block: Callable[[Memory, Search], tuple[Memory, Search, Estimate]],
-    memory: Memory,
+    block: Callable[[Carry, Search], tuple[Carry, Search, Estimate]],
+    carry: Carry,
 ) -> Solution:
     """`block` takes steps of the search's phase while it is `going`, up to a fixed number."""
 
-    def turn(state: tuple[Memory, Search]) -> tuple[Memory, Search]:
-        memory, search, estimate = block(*state)
-        return memory, _check(faces, options, search, estimate)
+    def turn(state: tuple[Carry, Search]) -> tuple[Carry, Search]:
+        carry, search, estimate = block(*state)
+        return carry, _check(faces, options, search, estimate)
 
     mu, none = first_smoothing(faces), jnp.zeros_like(faces.offsets)
     origin, idle = jnp.zeros(faces.normals.shape[1], mu.dtype), options.max_steps <= 0
@@ -185,5 +185,5 @@ def solve(
         balancing=balance.start(faces, none),
         record=Record(origin, faces.offsets.min(), none, jnp.full_like(mu, np.inf)),
     )
-    _, end = lax.while_loop(lambda state: state[1].phase != _DONE, turn, (memory, start))
+    _, end = lax.while_loop(lambda state: state[1].phase != _DONE, turn, (carry, start))
     return Solution(end.record.center, None, end.record.weights, end.steps)

@@ -41,18 +41,18 @@ def clearance(slack: Array, sizes: Array) -> Array:
     return slack + FLOOR * eps(slack) * sizes + tiny(slack)
 
 
-def recession(heights: Array, sizes: Array) -> Array:
+def recession(products: Array, sizes: Array) -> Array:
     """Positive if the face recedes along `x` beyond rounding, from `a @ x` and `|a| @ |x|`."""
-    return -heights - FLOOR * eps(heights) * sizes
+    return -products - FLOOR * eps(products) * sizes
 
 
-def escapes(faces: Faces, heights: Array, x: Array) -> Array:
-    """Whether every face recedes along `x`, given `heights = normals @ x`."""
-    return least(jnp.where(faces.live, recession(heights, height_sizes(faces, x)), np.inf)) > 0
+def escapes(faces: Faces, products: Array, x: Array) -> Array:
+    """Whether every face recedes along `x`, given `products = normals @ x`."""
+    return least(jnp.where(faces.live, recession(products, height_sizes(faces, x)), np.inf)) > 0
 
 
 def tidied(faces: Faces, x: Array) -> Array:
-    """`x` without the traces that a rotation leaves in its zeros, if only they keep it outside."""
+    """`x` with zeros for the tiny entries that a rotation leaves, if only they keep it outside."""
     tidy = jnp.where(jnp.abs(x) > FLOOR * eps(x) * norm(x), x, 0)
     before, after = (
         least(clearance(slacks(faces, z), row_sizes(faces, z))) >= 0 for z in (x, tidy)

@@ -65,9 +65,11 @@ def _balancing_block(faces: Faces, search: Search) -> Search:
         metric = balance.diagonal_metric(faces, search.balancing)
 
     def step(s: Search) -> Search:
-        force = matrices.vecmat(s.balancing.weights, faces.normals)
-        aimed = balance.aim(s.balancing, force, metrics.times(metric, force))
-        moved = balance.move(faces, aimed, force, matrices.matvec(faces.normals, aimed.direction))
+        gradient = matrices.vecmat(s.balancing.weights, faces.normals)
+        aimed = balance.aim(s.balancing, gradient, metrics.times(metric, gradient))
+        moved = balance.move(
+            faces, aimed, gradient, matrices.matvec(faces.normals, aimed.direction)
+        )
         return s._replace(balancing=moved, steps=s.steps + 1)
 
     return run_block(lambda s: s.going, step, search, BLOCK_STEPS)

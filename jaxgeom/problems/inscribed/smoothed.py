@@ -8,7 +8,7 @@ from jaxgeom.inputs.options import Options
 from jaxgeom.linalg.matrices import dense_only
 from jaxgeom.problems import implicit, smoothing
 from jaxgeom.problems.inscribed.certify import certify
-from jaxgeom.problems.inscribed.derivatives import Local, seen_from, usable
+from jaxgeom.problems.inscribed.derivatives import Local, local_faces, usable
 from jaxgeom.problems.polyhedra.equalities import coordinates
 from jaxgeom.problems.polyhedra.normalise import Faces, Polyhedron, unit_faces
 from jaxgeom.result import Ball
@@ -32,7 +32,7 @@ def _around(polyhedron: Polyhedron, mu: Array, ball: Ball) -> tuple[Local, smoot
     """The program with the centre as its origin; a harmless one if the ball has no derivatives."""
     valid, center = usable(ball)
     used = valid & (unit_faces(*lax.stop_gradient(polyhedron[:3]))[1] < np.inf)
-    local = seen_from(polyhedron, center, used, valid)
+    local = local_faces(polyhedron, center, used, valid)
     live = (dense_only(local.normals) != 0).any(1)
     slack = jnp.where(live | ~live.any(), local.slack, np.inf)
     return local, smoothing.Program(dense_only(local.normals), slack, mu, 0.0, local.magnitudes)
@@ -48,9 +48,9 @@ def tangents(
         local, program = _around(*varied, ball)
         return local, program.gradient(here)
 
-    moves, force = implicit.push(conditions, varied, change)[1]
+    moves, d_gradient = implicit.push(conditions, varied, change)[1]
     local, program = _around(*varied, ball)
-    slide = smoothing.shift(program, here, force)
+    slide = smoothing.shift(program, here, d_gradient)
     nearest = jnp.argmin(program.offsets)
     growth = moves.slack[nearest] - (program.rows[nearest] * slide).sum()
     return {

@@ -45,8 +45,8 @@ def _moves(data: Data, change: Data, ball: SoftBall) -> _Moves:
         cap = margin_of(data.nu, mask).cap
         if center is None:
             gram = symmetric(data[0], used) * (1 / scale) ** 2
-            heights = matvec(gram, weights)
-            return gram, jnp.diagonal(gram) - 2 * heights + dot(weights, heights), cap, cap
+            products = matvec(gram, weights)
+            return gram, jnp.diagonal(gram) - 2 * products + dot(weights, products), cap, cap
         points = matrices.keep_rows(data[0] - jnp.where(valid, center, 0)[None], used) / scale
         mean = vecmat(weights, points)
         return points, matrices.row_squares(points - mean[None]), cap, mean
@@ -85,7 +85,7 @@ def cost_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -> 
     return {"cost": growth, "bound": growth}
 
 
-def _balanced(gram: Array, used: Array, heights: Array) -> Array:
+def _balanced(gram: Array, used: Array, wanted: Array) -> Array:
     """`pairs.balanced_move` with derivatives, as if only independent points were used."""
     fixed = lax.stop_gradient(gram)
     # A point that depends on those before it leaves a pivot of little more than the ridge.
@@ -106,7 +106,7 @@ def _balanced(gram: Array, used: Array, heights: Array) -> Array:
         move = pairs.balanced_move(factor, used, target)
         return move + pairs.balanced_move(factor, used, target - matvec(fixed, move))
 
-    return lax.custom_linear_solve(product, centred(heights), solve, symmetric=True)
+    return lax.custom_linear_solve(product, centred(wanted), solve, symmetric=True)
 
 
 def weight_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -> Tangents:
@@ -114,7 +114,7 @@ def weight_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -
     (capped, edge), (count, dim) = _kinds(m), m.matrix.shape
     mean = edge.astype(m.cap.dtype) * quotient(1, edge.sum(dtype=m.cap.dtype))
 
-    def heights(move: Array) -> Array:
+    def gram_times(move: Array) -> Array:
         """Half of what a move of zero sum takes from each squared distance."""
         if m.drift is not None:
             return matvec(m.matrix, vecmat(move, m.matrix))
@@ -123,7 +123,7 @@ def weight_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -
 
     forced = capped.astype(mean.dtype)
     move = m.d_cap * (forced - forced.sum() * mean)
-    wanted = m.growth / 2 - heights(move)
+    wanted = m.growth / 2 - gram_times(move)
     if m.drift is None:
         move += _balanced(m.matrix, edge, wanted)
     else:
@@ -133,7 +133,7 @@ def weight_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -
         move += scatter(
             ids, _balanced(matmul(rows, rows.T), take(edge, ids), take(wanted, ids)), count
         )
-    d_square = dot(mean, m.growth - 2 * heights(move))
+    d_square = dot(mean, m.growth - 2 * gram_times(move))
     radius = jnp.where(m.valid, ball.radius, 0) / m.scale
     fields = {"weights": move, "radius": m.scale * d_square * quotient(0.5, radius)}
     if m.drift is not None:

@@ -83,8 +83,8 @@ class Features(NamedTuple):
         """Squared, from the weighted mean."""
         if self.diagonal is None:
             return matrices.row_squares(self.matrix - vecmat(weights, self.matrix)[None])
-        heights = matvec(self.matrix, weights)
-        return self.diagonal - 2 * heights + dot(weights, heights)
+        products = matvec(self.matrix, weights)
+        return self.diagonal - 2 * products + dot(weights, products)
 
     def block(self, ids: Array | None, weights: Array) -> Array:
         """The Gram matrix of some rows. Points are taken from the weighted mean."""

@@ -122,11 +122,11 @@ def factor_of(gram: Array, used: Array, extra: Array | float = 0.0) -> Array:
     ) * jnp.sqrt(size)
 
 
-def balanced_move(factor: Array, used: Array, heights: Array) -> Array:
-    """The `used` move of zero sum that changes `gram @ weights` by `heights` and a constant."""
-    ones = used.astype(heights.dtype)
-    heights = jnp.where(used, heights - quotient(dot(ones, heights), ones.sum()), 0)
-    move, lift = cho_solve((factor, True), jnp.stack([heights, ones], 1)).T
+def balanced_move(factor: Array, used: Array, target: Array) -> Array:
+    """The `used` move of zero sum that changes `gram @ weights` by `target` and a constant."""
+    ones = used.astype(target.dtype)
+    target = jnp.where(used, target - quotient(dot(ones, target), ones.sum()), 0)
+    move, lift = cho_solve((factor, True), jnp.stack([target, ones], 1)).T
     move -= quotient(move.sum(), lift.sum()) * lift
     return jnp.where(used, move - quotient(move.sum(), ones.sum()), 0)
 

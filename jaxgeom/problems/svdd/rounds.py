@@ -136,8 +136,8 @@ def solve(features: Features, options: Options) -> tuple[SoftBall, None]:
         weights = x.weights.at[jnp.where(limits > 0, ids, len(caps))].set(new, mode="drop")
         return Iterate(weights, x.distances, steps)
 
-    def one_round(memory: tuple[Array, Array, Progress], _: Array, idle: Array) -> Round:
-        weights, steps, last = memory
+    def one_round(carry: tuple[Array, Array, Progress], _: Array, idle: Array) -> Round:
+        weights, steps, last = carry
         x = Iterate(weights, features.distances(weights), steps)
         p = progress(x, caps, features.rounding, options, last)
         p = p._replace(going=p.going & ~margin.invalid & ~idle)

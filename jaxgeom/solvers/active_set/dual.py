@@ -68,7 +68,7 @@ class Basis(NamedTuple):
 
 class _QP(NamedTuple):
     rows: Rows
-    rough: Matrix | None  # their normals in float32
+    normals32: Matrix | None  # in float32
     noise: Array  # the rounding in a slack
     max_steps: Array
 
@@ -90,7 +90,7 @@ _Slacks = tuple[Array, Array]  # a point, and the slack of every row there
 class _Scan(NamedTuple):
     row: Array
     violation: Array
-    exact: _Slacks | None  # from the last scan with all digits, if others are rough
+    exact: _Slacks | None  # from the last scan with all digits, if others are in float32
 
 
 class _Update(NamedTuple):
@@ -123,7 +123,7 @@ def _exact_scan(p: _QP, x: Array, t: Callable[[Array], Array]) -> _Scan:
     slack = p.rows.slack(x)
     level = t(slack)
     index = near_argmax(level - slack)
-    return _Scan(index, level - pick(slack, index), None if p.rough is None else (x, slack))
+    return _Scan(index, level - pick(slack, index), None if p.normals32 is None else (x, slack))
 
 
 def _scan(p: _QP, x: Array, tight: Array, last: _Slacks | None) -> _Scan:
@@ -135,10 +135,13 @@ def _scan(p: _QP, x: Array, tight: Array, last: _Slacks | None) -> _Scan:
     def slack_of(index: Array) -> Array:
         return pick(p.rows.offsets, index) - dot(p.rows.normal(index), x)
 
-    if p.rough is None or last is None:
+    if p.normals32 is None or last is None:
         return exactly(None)
     # Only the move since the last exact scan is rounded, so the error shrinks with the moves.
-    t, rises = slack_of(tight), matrices.matvec(p.rough, (x - last[0]).astype(p.rough.dtype))
+    t, rises = (
+        slack_of(tight),
+        matrices.matvec(p.normals32, (x - last[0]).astype(p.normals32.dtype)),
+    )
     index = near_argmax(t - last[1] + rises.astype(t.dtype))
     violation = t - slack_of(index)
     guess = t - pick(last[1], index) + pick(rises, index).astype(t.dtype)
@@ -228,7 +231,7 @@ def _pivot(p: _QP, s: _Iterate) -> _Iterate:
 def solve(rows: Rows, basis: Basis, t: Array, max_steps: Array, skip: Array) -> tuple[Basis, Array]:
     """Enters violated rows until none is left, and counts them. `t` is the slack of the basis."""
     noise = 4 * eps(t) * max_abs(jnp.where(rows.offsets < np.inf, rows.offsets, 0))
-    p, zero = _QP(rows, matrices.rough_copy(rows.normals), noise, max_steps), jnp.int32(0)
+    p, zero = _QP(rows, matrices.float32_copy(rows.normals), noise, max_steps), jnp.int32(0)
     row, violation, exact = _exact_scan(p, basis.x, lambda _: t)
     first = _state(p, basis, _entering(p, basis, row, violation), exact, zero, zero)
     first = first._replace(going=first.going & ~skip)

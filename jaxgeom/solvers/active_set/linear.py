@@ -113,7 +113,7 @@ def _refined(
 def _recession(program: Program, t: Tableau) -> Array:
     """Positive for the rows that recede along the slope. Any other blocks it, however far off."""
     ray = vecmat(t.slopes, t.inverse).at[-1].set(0)
-    return jnp.where(program.offsets < np.inf, -program.heights(ray), np.inf)
+    return jnp.where(program.offsets < np.inf, -program.left_sides(ray), np.inf)
 
 
 def _renewed(rows: Array, slack: Array, dim: int) -> Array:
@@ -127,7 +127,7 @@ def _pass(program: Program, p: Part, ids: Array | None, s: _State) -> _State:
     t, z = _refined(program, p, ids, end)
     budget, slope = jnp.where(s.task == _DROP, s.budget, end.budget), max_abs(t.slopes)
 
-    slack = program.offsets - (vecmat(z, p.columns) if ids is None else program.heights(z))
+    slack = program.offsets - (vecmat(z, p.columns) if ids is None else program.left_sides(z))
     margin, drift = least(slack), max_abs(jnp.where(t.used, take(slack, t.ids), 0))
     violated = -margin > jnp.where(s.budget > 0, _LENIENCE, 1) * p.noise(z) + drift
     feasible = z + margin * objective_of(z)
@@ -196,24 +196,24 @@ def _first(program: Program, nearest: Array, known: Array, rows: Array | None) -
 
 
 def solve(
-    program: Program, known: Array, rows: Array | None, max_steps: Array, roughly: Array
+    program: Program, known: Array, rows: Array | None, max_steps: Array, in_float32: Array
 ) -> Vertex:
     """Starts at the origin, or with the `known` rows of a basis, with -1 for none.
 
-    `rows` is the first working set, or None to pivot on all. If primal pivots may scan `roughly`,
-    they choose the blocking row in float32.
+    `rows` is the first working set, or None to pivot on all. With `in_float32`, primal pivots
+    may choose the blocking row by a scan in that precision.
     """
     count, dim = program.normals.shape
     if dim > max(2 * count, _ALWAYS_AFFORDABLE):
         within, span = _within_span(program)
-        v = solve(within, known, rows, max_steps, roughly)
+        v = solve(within, known, rows, max_steps, in_float32)
         return v._replace(x=matvec(span, v.x), ray=matvec(span, v.ray))
 
     nearest = least(program.offsets)
     # The last term keeps a rate over a slack of zero finite.
     tolerance = program.tolerance + eps(nearest) * jnp.abs(nearest) + tiny(nearest) ** 0.75
     program = program._replace(tolerance=tolerance)
-    whole = part_of(program, None, roughly, max_steps) if rows is None else None
+    whole = part_of(program, None, in_float32, max_steps) if rows is None else None
 
     def one_pass(s: _State) -> _State:
         if whole is not None:
@@ -221,7 +221,7 @@ def solve(
         assert s.rows is not None
         t, ids = s.tableau, jnp.append(s.tableau.ids, s.rows)
         s = s._replace(tableau=t._replace(ids=jnp.where(t.used, lax.iota(jnp.int32, dim + 1), -1)))
-        return _pass(program, part_of(program, ids, roughly, max_steps), ids, s)
+        return _pass(program, part_of(program, ids, in_float32, max_steps), ids, s)
 
     end = lax.while_loop(lambda s: s.task > _DONE, one_pass, _first(program, nearest, known, rows))
     t = end.tableau

@@ -28,7 +28,7 @@ _EAGERNESS = 2
 # A rate of this many machine epsilons is rounding, and counts as zero. With more, pivots would pass
 # rows by more than the certificate allows.
 _NOISE = 16
-_ROUGH_NOISE = 1e-6  # the same rate for a scan in float32
+_FLOAT32_NOISE = 1e-6  # the same rate for a scan in float32
 
 
 class Iterate(NamedTuple):
@@ -44,14 +44,14 @@ class Iterate(NamedTuple):
 def _scan(p: Part, direction: Array) -> tuple[Array, Array | float]:
     """How fast each row nears, and the rounding of that for a direction of unit length."""
     noise = _NOISE * eps(direction)
-    if (rough := p.rough) is None:
+    if (columns32 := p.columns32) is None:
         return vecmat(direction, p.columns), noise
     rates = lax.cond(
-        p.roughly,
-        lambda: vecmat(direction.astype(rough.dtype), rough).astype(direction.dtype),
+        p.in_float32,
+        lambda: vecmat(direction.astype(columns32.dtype), columns32).astype(direction.dtype),
         lambda: vecmat(direction, p.columns),
     )
-    return rates, jnp.where(p.roughly, _ROUGH_NOISE, noise)
+    return rates, jnp.where(p.in_float32, _FLOAT32_NOISE, noise)
 
 
 def _climb(p: Part, s: Iterate) -> Iterate:
@@ -64,10 +64,10 @@ def _climb(p: Part, s: Iterate) -> Iterate:
     # The tolerance lets the largest rate win among rows that block at once, as in Harris's test.
     index = near_argmax((rates - noise) / (jnp.maximum(s.slack, 0) + p.tolerance))
     rate, slack, row = pick(rates, index), pick(s.slack, index), pick(p.columns.T, index)
-    if p.rough is not None:  # the basis stays tight to all digits
+    if p.columns32 is not None:  # the basis stays tight to all digits
         row = stored(row)
         exact = dot(row, direction), pick(p.offsets, index) - dot(row, s.z)
-        rate, slack = choose(p.roughly, exact, (rate, slack))
+        rate, slack = choose(p.in_float32, exact, (rate, slack))
     blocked = (rate > noise) & (slack < np.inf) & (s.steps < p.max_steps)
 
     def advance(s: Iterate) -> Iterate:

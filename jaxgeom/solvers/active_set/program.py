@@ -27,7 +27,7 @@ class Program(NamedTuple):
     offsets: Array  # (m,): +inf for a row to ignore
     tolerance: Array  # the rounding in a slack at the origin
 
-    def heights(self, z: Array) -> Array:
+    def left_sides(self, z: Array) -> Array:
         """The left-hand sides at `z = (x, t)`."""
         return self.factors * matrices.matvec(self.normals, self.units * z[:-1]) + z[-1]
 
@@ -46,8 +46,8 @@ class Part(NamedTuple):
 
     columns: Array  # (d + 1, rows)
     offsets: Array
-    rough: Array | None  # the columns in float32
-    roughly: Array  # whether those choose the blocking row
+    columns32: Array | None  # the columns in float32
+    in_float32: Array  # whether those choose the blocking row
     tolerance: Array
     max_steps: Array
 
@@ -56,10 +56,10 @@ class Part(NamedTuple):
         return 2 * (self.tolerance + eps(z) * len(z) ** -0.5 * jnp.abs(z).sum())
 
 
-def part_of(program: Program, ids: Array | None, roughly: Array, max_steps: Array) -> Part:
+def part_of(program: Program, ids: Array | None, in_float32: Array, max_steps: Array) -> Part:
     """The rows `ids`, with -1 for none, or all rows."""
     columns, offsets = stored(program.columns(program.normals, ids)), program.offsets
     if ids is not None:
         offsets = stored(jnp.where(ids >= 0, take(offsets, ids), np.inf))
-    rough = matrices.rough_copy(columns)
-    return Part(columns, offsets, rough, roughly, program.tolerance, max_steps)
+    columns32 = matrices.float32_copy(columns)
+    return Part(columns, offsets, columns32, in_float32, program.tolerance, max_steps)

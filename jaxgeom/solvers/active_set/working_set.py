@@ -42,7 +42,7 @@ def vertex_set_size(matrix: Any) -> int | None:
 
 
 def most_urgent(urgency: Array, width: int, dim: int, count: int | None = None) -> Array:
-    """A working set, or `count` rows for one: leaders for a basis, and the leader of each run.
+    """A working set, or `count` rows for one: a top-k for a basis, and the maximum of each run.
 
     On a grid, that is every peak at once, as in Remez's exchange method.
     """

@@ -41,7 +41,7 @@ def inverse_by_sweeps(matrix: Array) -> Array:
 
 
 def whitening(rows: Matrix, weights: Array) -> Array:
-    """The inverse of `M` plus the ridge, or the identity if rounding spoils it."""
+    """The inverse of `M` plus the ridge, or the identity if rounding makes that fail."""
     rows = dense_only(rows)
     identity = jnp.eye(rows.shape[1], dtype=weights.dtype)
     moments = matmul(rows.T * weights[None], rows) + RIDGE * eps(weights) * identity

@@ -10,7 +10,7 @@ import pytest
 from jaxgeom.backends.lockstep import LOCKSTEP
 from jaxgeom.backends.xla_cpu import ONE_CPU, squares_of_product
 from jaxgeom.inputs.options import GivenOptions, with_defaults
-from jaxgeom.linalg.matrices import rough_copy
+from jaxgeom.linalg.matrices import float32_copy
 from jaxgeom.problems.enclosing.normalise import Cloud, frame_of
 from jaxgeom.problems.inscribed import exact
 from jaxgeom.problems.polyhedra.normalise import Polyhedron, faces_of
@@ -93,10 +93,10 @@ def test_the_squares_of_a_product(count):
 
 
 def test_only_a_large_matrix_on_a_cpu_is_scanned_in_float32():
-    assert rough_copy(jnp.ones((129, 64))) is None
+    assert float32_copy(jnp.ones((129, 64))) is None
     with ONE_CPU(True):
-        assert rough_copy(jnp.ones((128, 64))) is None
-        assert rough_copy(jnp.ones((129, 64))).dtype == np.float32
+        assert float32_copy(jnp.ones((128, 64))) is None
+        assert float32_copy(jnp.ones((129, 64))).dtype == np.float32
 
 
 def test_only_a_large_cloud_gets_its_first_working_set_with_its_scale():

@@ -20,8 +20,8 @@ from jaxgeom.solvers.verdict import FLOOR
 _WIDTH = 16
 
 
-class Seen(NamedTuple):
-    """The rows and then the equalities, from one point."""
+class Evaluation(NamedTuple):
+    """The rows and then the equalities, at one point."""
 
     point: np.ndarray  # (d,)
     distances: np.ndarray  # (m,): inf for a row that is ignored or constant
@@ -38,8 +38,10 @@ class Seen(NamedTuple):
 
 
 @np.errstate(over="ignore")  # a face that is too far off for a float is ignored
-def seen(model: Model, tight: np.ndarray, factors: Factors, point: np.ndarray | None) -> Seen:
-    """From `point`, or else from the subspace's origin, which has rounding of its own."""
+def evaluate(
+    model: Model, tight: np.ndarray, factors: Factors, point: np.ndarray | None
+) -> Evaluation:
+    """At `point`, or else at the subspace's origin, which has rounding of its own."""
     point, spread = origin_of(model, tight, factors) if point is None else (point, np.abs(point))
     rows, offsets = sparse.vstack([model.A, model.A_eq], "csr"), np.r_[model.b, model.b_eq]
     slack, count = offsets - rows @ point, len(model.b)
@@ -49,39 +51,39 @@ def seen(model: Model, tight: np.ndarray, factors: Factors, point: np.ndarray | 
     constants[:count][live] = np.inf
     scales = np.divide(1, factors.norms, out=np.zeros(count), where=live)
     distances = np.where(live, np.where(live, slack[:count], 0) * scales, np.inf)
-    return Seen(point, distances, scales, constants, sizes)
+    return Evaluation(point, distances, scales, constants, sizes)
 
 
 def width_of(factors: Factors) -> int:
     return _WIDTH * (len(factors.free) // _WIDTH + 1)
 
 
-def _rounding(view: Seen, magnitudes: Any) -> Rounding:
-    sizes: Any = np.where(view.distances < np.inf, view.sizes[: len(view.scales)], 0) * view.scales
+def _rounding(here: Evaluation, magnitudes: Any) -> Rounding:
+    sizes: Any = np.where(here.distances < np.inf, here.sizes[: len(here.scales)], 0) * here.scales
     return Rounding(magnitudes, sizes)
 
 
-def around(view: Seen, factors: Factors) -> Faces:
+def around(here: Evaluation, factors: Factors) -> Faces:
     """Sparse faces whose origin is the point, so that its slacks come from the caller's own rows.
 
     The coordinates are the free variables. Distances are still Euclidean, since each row is divided
     by the norm of its projection. Orthonormal ones would mix a flux of 1e-6 with one of 1,000.
     """
-    count = len(view.scales)
+    count = len(here.scales)
 
     def rows(matrix: sparse.csr_array) -> Sparse:
-        held = from_scipy("A", scaled(matrix[:count], view.scales))
+        held = from_scipy("A", scaled(matrix[:count], here.scales))
         size = 1 << len(held.values).bit_length()
         parts = (resized(a, -1, size, a.dtype) for a in (held.values, held.rows, held.columns))
         return Sparse(*parts, shape=(count, width_of(factors)))  # type: ignore[misc]
 
-    rounding = _rounding(view, rows(factors.magnitudes))
+    rounding = _rounding(here, rows(factors.magnitudes))
     flags: Any = np.zeros(count, bool), np.False_, np.False_
-    return Faces(rows(factors.along), view.distances, rounding, None, *flags)  # type: ignore[arg-type]
+    return Faces(rows(factors.along), here.distances, rounding, None, *flags)  # type: ignore[arg-type]
 
 
-def orthonormal(model: Model, view: Seen, factors: Factors) -> Faces:
-    """Dense faces with unit normals, for a view from the subspace's origin."""
+def orthonormal(model: Model, here: Evaluation, factors: Factors) -> Faces:
+    """Dense faces with unit normals, from an evaluation at the subspace's origin."""
     (count, dim), free, width = model.A.shape, factors.free, width_of(factors)
     elements = (3 * count + 2 * dim) * width + dim * len(model.b_eq)
     check_memory("dense rows", 2 * elements, model.A, "fix or remove some variables")
@@ -89,20 +91,20 @@ def orthonormal(model: Model, view: Seen, factors: Factors) -> Faces:
     inverse[: len(free), free] = factors.triangle
     if len(free):
         change = scipy.linalg.solve_triangular(factors.triangle, np.eye(len(free), width))
-    magnitudes, false = factors.magnitudes @ np.abs(change), view.misses(CONTRADICTION)
+    magnitudes, false = factors.magnitudes @ np.abs(change), here.misses(CONTRADICTION)
     subspace: Any = (
-        view.point,
+        here.point,
         factors.directions @ change,
         inverse,
         np.int32(len(free)),
-        view.constants,
-        Rounding(magnitudes, view.sizes),  # type: ignore[arg-type]
+        here.constants,
+        Rounding(magnitudes, here.sizes),  # type: ignore[arg-type]
         RoundedRows(model.A_eq.toarray(), model.b_eq, None),  # type: ignore[arg-type]
     )
     parts: Any = (
-        scaled(factors.along, view.scales) @ change,
-        view.distances,
-        _rounding(view, magnitudes[:count] * view.scales[:, None]),
+        scaled(factors.along, here.scales) @ change,
+        here.distances,
+        _rounding(here, magnitudes[:count] * here.scales[:, None]),
         Subspace(*subspace),
         false[:count],
         false.any(),

@@ -31,15 +31,15 @@ def _singletons(rows: sparse.csr_array) -> tuple[list[int], list[int]]:
 def _eliminate(terms: np.ndarray) -> tuple[list[int], list[int]]:
     """Gaussian elimination in place, shortest row first. It touches non-zero entries only."""
     magnitudes, chosen, basic = np.abs(terms), [], []
-    lengths, heights = np.count_nonzero(terms, 1), np.count_nonzero(terms, 0)
-    while lengths.any():
-        row = int(np.where(lengths > 0, lengths, terms.shape[1] + 1).argmin())
+    row_counts, column_counts = np.count_nonzero(terms, 1), np.count_nonzero(terms, 0)
+    while row_counts.any():
+        row = int(np.where(row_counts > 0, row_counts, terms.shape[1] + 1).argmin())
         columns = np.flatnonzero(terms[row])
         entries, sizes = terms[row, columns], magnitudes[row, columns]
         large = np.abs(entries) >= _THRESHOLD * np.abs(entries).max()
-        slot = np.where(large, heights[columns], len(terms) + 1).argmin()
-        terms[row], lengths[row] = 0, 0
-        heights[columns] -= 1
+        slot = np.where(large, column_counts[columns], len(terms) + 1).argmin()
+        terms[row], row_counts[row] = 0, 0
+        column_counts[columns] -= 1
 
         others = np.flatnonzero(terms[:, columns[slot]])
         block = np.ix_(others, columns)
@@ -52,8 +52,8 @@ def _eliminate(terms: np.ndarray) -> tuple[list[int], list[int]]:
         kept = np.abs(new) > _CANCELLED * EPS * behind
         terms[block], magnitudes[block] = new * kept, behind * kept
         filled = kept.astype(int) - (old != 0)
-        lengths[others] += filled.sum(1)
-        heights[columns] += filled.sum(0)
+        row_counts[others] += filled.sum(1)
+        column_counts[columns] += filled.sum(0)
         chosen.append(row)
         basic.append(int(columns[slot]))
     return chosen, basic

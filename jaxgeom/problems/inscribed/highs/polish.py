@@ -19,7 +19,7 @@ def misses(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
     return np.divide(matrix @ vector, terms, out=np.zeros(len(terms)), where=terms > 0)
 
 
-def annulled(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
+def onto_null_space(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
     """`vector`, changed by the least fraction of each entry so that `matrix @ vector` vanishes.
 
     Signs and zeros are kept. The result is the best that was met, and may be no better.

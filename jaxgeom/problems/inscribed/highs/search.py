@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from jaxgeom.problems.inscribed.highs.model import EPS, Model, power_of_two, row_maxima, scaled
-from jaxgeom.problems.inscribed.highs.polish import annulled, misses
+from jaxgeom.problems.inscribed.highs.polish import misses, onto_null_space
 from jaxgeom.solvers.verdict import FLOOR
 
 _LOG = logging.getLogger("jaxgeom")
@@ -65,7 +65,7 @@ def _maximise(
 def _balanced(rows: Any, equalities: Any, answer: _Answer) -> tuple[np.ndarray, np.ndarray, float]:
     """The polished weights, each one's largest part in a variable's terms, and the imbalance."""
     matrix = sparse.vstack([rows, equalities]).T.tocsr()
-    both = annulled(matrix, np.r_[answer.weights, answer.multipliers])
+    both = onto_null_space(matrix, np.r_[answer.weights, answer.multipliers])
     terms = abs(matrix) @ np.abs(both)
     weights = both[: rows.shape[0]]
     fractions = row_maxima(scaled(rows, weights, 1 / np.where(terms > 0, terms, 1)))
@@ -174,6 +174,6 @@ def largest_ball(
     # A large row without weight keeps clear by its own rounding, which would eat a small radius.
     faces = faces + scaled(abs(faces), FLOOR / 4 * EPS * (answer.weights == 0), np.sign(point))
     planes = sparse.hstack([equalities, np.c_[0 * targets, -targets]])
-    polished = annulled(sparse.vstack([faces[touching], planes], "csr"), point)
+    polished = onto_null_space(sparse.vstack([faces[touching], planes], "csr"), point)
     point = polished / polished[-1] if polished[-1] else point
     return Proposal(point[:-2], point[-2], weights, steps)
