@@ -81,15 +81,15 @@ def test_no_weights_give_a_bound_below_the_optimum(kind):
     assert finite >= 10
 
 
-def test_floats_enclose_the_weights_that_balance_exactly():
+def test_floats_enclose_the_weights_that_are_exactly_dual_feasible():
     rng = np.random.default_rng(0)
     a = bounds._integers(rng.normal(size=(9, 8)))[0]
-    y, errors = bounds._balanced_within_errors(a, np.full(9, 2**200, object))
-    exact, (kept,) = bounds._balanced_exactly(a, np.ones(9, object))[0], np.nonzero(errors == 0)
+    y, errors = bounds._feasible_within_errors(a, np.full(9, 2**200, object))
+    exact, (kept,) = bounds._feasible_exactly(a, np.ones(9, object))[0], np.nonzero(errors == 0)
     assert not (exact @ a).any() and len(kept) == 1 and max(errors) < 2**80
     assert (abs(exact * Fraction(y[kept[0]], exact[kept[0]]) - y) <= errors).all()
     a[:, 0] = a[:, 1] + 1  # floats cannot tell this from a singular matrix
-    assert bounds._balanced_within_errors(a * 2**60 + 1, y) is None
+    assert bounds._feasible_within_errors(a * 2**60 + 1, y) is None
 
 
 @pytest.mark.parametrize(

@@ -54,9 +54,9 @@ def _matrix_tangent(a: _Frame, stretch: Array, tilt: Array) -> Array:
 
 
 def _response(
-    normals: Array, weights: Array, slacks: Array, residuals: Array, imbalance: Array | None
+    normals: Array, weights: Array, slacks: Array, residuals: Array, dual_residual: Array | None
 ) -> Move:
-    """The system of `newton.py` for the rows that touch, with no `imbalance` if it is centred.
+    """The system of `newton.py` for the rows that touch, with no `dual_residual` if centred.
 
     More of them than are needed would make it singular, so each keeps a tiny slack. Then the
     heaviest few fix the ellipsoid alone.
@@ -68,9 +68,9 @@ def _response(
     part, targets = jnp.where(touching[None], take(normals.T, ids).T, 0), take(residuals, ids)
     ridge = jnp.diag(jnp.where(touching, least_slack, jnp.ones_like(targets)))
     system, targets = matmul(part.T, part) ** 2 / 2 + ridge, jnp.where(touching, targets, 0)
-    if imbalance is not None:
+    if dual_residual is not None:
         system = jnp.block([[system, -part.T], [part, -jnp.eye(dim, dtype=part.dtype)]])
-        targets = jnp.concatenate([targets, matvec(normals, weights * residuals) - imbalance])
+        targets = jnp.concatenate([targets, matvec(normals, weights * residuals) - dual_residual])
     found = jnp.linalg.solve(system, targets)
     return Move(scatter(ids, found[: len(ids)], count), found[len(ids) :])
 
@@ -168,15 +168,15 @@ def inscribed_radius(
 def inscribed_shape(
     data: Polyhedron, change: Polyhedron, e: Ellipsoid, basis: Array | None
 ) -> Tangents:
-    """The faces that touch go on touching, and their weighted normals still balance."""
+    """The faces that touch go on touching, and their weighted normals still sum to zero."""
     a = _frame(e, basis)
     f = _face_moves(data, change, a)
     turns, w = matmul(matmul(a.matrix, a.basis.T), f.turns), f.weights
     half = _outer(turns, w, f.normals)
     # With the multipliers held, this is the relative change of each `|E a|`.
     d_widths = (f.normals * (turns - matmul(half, f.normals))).sum(0)
-    imbalance = matvec(turns, w) + matvec(f.normals, w * d_widths)
-    gains, move = _response(f.normals, w, f.slacks, d_widths - f.d_distances, imbalance)
+    dual_residual = matvec(turns, w) + matvec(f.normals, w * d_widths)
+    gains, move = _response(f.normals, w, f.slacks, d_widths - f.d_distances, dual_residual)
 
     stretch = -(_outer(f.normals, gains, f.normals) + half + half.T)
     d_widths += (f.normals * matmul(stretch + half + half.T, f.normals)).sum(0) / 2

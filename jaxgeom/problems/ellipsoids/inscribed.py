@@ -155,7 +155,7 @@ def solve(
 
 def _bound(normals: Array, slack: Array, weights: Array, unused: Array) -> tuple[Array, ...]:
     """An upper bound on (optimal radius / this ellipsoid's radius), from rows in the coordinates
-    in which this ellipsoid is the unit ball. Also the balanced weights, and their residual.
+    in which this ellipsoid is the unit ball. Also the dual feasible weights, and their residual.
 
     Any ellipsoid inside has `sum w |E n| <= sum w slack`, and the mean of its semi-axes under
     `sum w n n^T` is at most the left side.
@@ -166,7 +166,7 @@ def _bound(normals: Array, slack: Array, weights: Array, unused: Array) -> tuple
     for _ in range(2):
         pull = vecmat(matvec(change, matvec(normals, weights)), change)
         weights = jnp.maximum(weights * (1 - vecmat(pull, normals)), 0)
-    # One-sided weights shrink to rounding, and their imbalance must not shrink with them.
+    # One-sided weights shrink to rounding, and their residual must not shrink with them.
     weights = k * on_simplex(weights, weights > 0)
     mean = dot(weights, jnp.where(weights > 0, slack, 0)) / k
     ratio = mean * jnp.exp(-shape.log_determinant(normals, weights, unused) / k)
@@ -204,12 +204,12 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
     used = (ids >= 0) & take(faces.live, ids)
     per_width = jnp.where(used, quotient(1, take(widths, ids)), 0)
     normals = take(ends.T, ids).T * per_width[None]
-    ratio, weights, imbalance = _bound(
+    ratio, weights, infeasibility = _bound(
         normals, take(slack, ids) * per_width, on_simplex(found.weights, used), unused
     )
     noise = FLOOR * eps(x) * (k + dot(weights, take(own, ids) * per_width))
     radius = jnp.where(sound, size * scale, 0)
-    bound = jnp.where(sound & (imbalance <= noise) & (ratio > 0), size * ratio, np.inf)
+    bound = jnp.where(sound & (infeasibility <= noise) & (ratio > 0), size * ratio, np.inf)
 
     # The bound is a weighted sum of slacks. If their rounding rivals them, a gap closes by chance.
     doubt = dot(weights, jnp.where(used, take(sizes / slack, ids), 0))

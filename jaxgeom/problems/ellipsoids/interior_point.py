@@ -99,13 +99,13 @@ def _step(centred: bool, goal: _Goal, s: _Search) -> _Search:
     solve_step = newton.step_solver(
         p.normals, weights, slacks, centred, newton.is_small(len(p.normals))
     )
-    imbalance, per_weight = matvec(p.normals, weights), quotient(1, weights)
+    dual_residual, per_weight = matvec(p.normals, weights), quotient(1, weights)
 
     def direction(wanted: Array) -> tuple[Array, ...]:
         """Towards `weights * slacks = wanted`: the relative changes of both, the centre's move,
         what that takes from the distances, and the reciprocal of the longest feasible step."""
         growth = jnp.where(live, wanted * per_weight - slacks, 0)
-        move = solve_step(jnp.where(live, growth - residual, 0), imbalance)
+        move = solve_step(jnp.where(live, growth - residual, 0), dual_residual)
         gain, approach = move.weights * per_weight, vecmat(move.center, p.normals)
         slack_gain = growth / slacks - gain
         # The centre may cross a face for a while. Holding it inside would jam the steps.

@@ -121,20 +121,20 @@ def step_solver(
     """Newton's step, as in Zhang and Gao, "On Numerical Solution of the Maximum Volume Ellipsoid
     Problem". `slacks` are `(b - a.c) / |E a| - 1`.
 
-    The function that is returned takes the residual of each row, and the imbalance to remove from
-    `normals @ weights`. A `centred` ellipsoid does not move, and has no balance to keep.
+    The function that is returned takes the residual of each row, and the dual residual to remove
+    from `normals @ weights`. A `centred` ellipsoid does not move, and has no such constraint.
     """
     solve = solver(normals, weights / (slacks + _REGULARISED * eps(slacks) * weights), small)
     if centred:
-        return lambda residuals, imbalance: Move(solve(residuals[None])[0], 0 * imbalance)
+        return lambda residuals, dual_residual: Move(solve(residuals[None])[0], 0 * dual_residual)
     responses, stretched = solve(normals), normals * (1 + slacks)[None]
     identity = jnp.eye(len(normals), dtype=weights.dtype)
     # A coordinate that no row sees has -1 on the diagonal, and stays where it is.
     inverse = la.inverse(la.moments(stretched, responses, small) - identity, small)[0]
 
-    def move(residuals: Array, imbalance: Array) -> Move:
+    def move(residuals: Array, dual_residual: Array) -> Move:
         held = solve(residuals[None])[0]
-        pull = matvec(normals, weights * residuals - (1 + slacks) * held) - imbalance
+        pull = matvec(normals, weights * residuals - (1 + slacks) * held) - dual_residual
         center = matvec(inverse, pull)
         return Move(held + vecmat(center, responses), center)
 

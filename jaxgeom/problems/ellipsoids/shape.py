@@ -31,8 +31,8 @@ class _Polar(NamedTuple):
 def _halves(rotation: Array) -> tuple[Array, Array]:
     """The two terms of Newton's step towards the polar rotation, with Higham's scaling."""
     other = la.inverse(rotation, is_small(len(rotation)))[0].T
-    balance = jnp.sqrt(jnp.sqrt((other**2).sum(0).sum() / (rotation**2).sum(0).sum()))
-    return balance * rotation / 2, other / balance / 2
+    scale = jnp.sqrt(jnp.sqrt((other**2).sum(0).sum() / (rotation**2).sum(0).sum()))
+    return scale * rotation / 2, other / scale / 2
 
 
 def _polar_step(_: None, s: _Polar) -> _Polar:

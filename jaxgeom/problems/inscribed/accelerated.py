@@ -22,7 +22,7 @@ from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps
 from jaxgeom.linalg.weights import on_simplex, soft_min
-from jaxgeom.problems.inscribed import balance, first_order
+from jaxgeom.problems.inscribed import dual_feasibility, first_order
 from jaxgeom.problems.inscribed.first_order import Estimate, Search
 from jaxgeom.problems.polyhedra.normalise import Faces, slacks
 from jaxgeom.solvers.first_order import metrics
@@ -74,13 +74,15 @@ def _whitens_at_once(faces: Faces) -> bool:
 
 def _metric(faces: Faces, ascent: _Ascent, search: Search) -> Array:
     def plain() -> Array:
-        return jnp.where(search.ascending, 1, balance.diagonal_metric(faces, search.balancing))
+        return jnp.where(
+            search.ascending, 1, dual_feasibility.diagonal_metric(faces, search.projection)
+        )
 
     def whitened() -> Array:
         # The soft minimum's weights give the curvature here, and the tail that of the faces ahead.
         slack, mu = ascent.w.slack, ascent.mu
         nearby = soft_min(slack, mu)[1] + on_simplex(first_order.tail(slack, mu), faces.live)
-        weights = jnp.where(search.ascending, nearby, search.balancing.weights)
+        weights = jnp.where(search.ascending, nearby, search.projection.weights)
         return metrics.whitening(faces.normals, weights)
 
     if _whitens_at_once(faces):
@@ -94,19 +96,19 @@ def _metric(faces: Faces, ascent: _Ascent, search: Search) -> Array:
 def _step(
     faces: Faces, metric: Array, safe: Array, old: _Ascent, search: Search
 ) -> tuple[_Ascent, Search]:
-    """A step of the ascent or of the balancing, which share both products with the normals.
+    """A step of the ascent or of the projection, which share both products with the normals.
 
     `safe` is an `L` that holds everywhere, so that rounding cannot double `L` for ever.
     """
-    ascending, balancing = search.ascending, search.balancing
+    ascending, projection = search.ascending, search.projection
     alpha, tau = adaptive_weights(old.total, old.lipschitz)
     v = coupled(tau, old.z, old.w)
     value, weights = soft_min(v.slack, old.mu)
 
     # Of what is minimised, which in the ascent is -f.
-    gradient = matrices.vecmat(jnp.where(ascending, weights, balancing.weights), faces.normals)
+    gradient = matrices.vecmat(jnp.where(ascending, weights, projection.weights), faces.normals)
     scaled_gradient = metrics.times(metric, gradient)
-    aimed = balance.aim(balancing, gradient, scaled_gradient)
+    aimed = dual_feasibility.aim(projection, gradient, scaled_gradient)
     direction = jnp.where(ascending, scaled_gradient, aimed.direction)
     products = matrices.matvec(faces.normals, direction)
 
@@ -123,9 +125,9 @@ def _step(
     allowed = (gain >= promised - noise) | (old.lipschitz >= safe)
     new = choose(allowed, taken, old._replace(lipschitz=2 * old.lipschitz))
 
-    moved = balance.move(faces, aimed, gradient, products)
-    ascent, balancing = choose(ascending, (new, balancing), (old, moved))
-    return ascent, search._replace(balancing=balancing, steps=search.steps + 1)
+    moved = dual_feasibility.move(faces, aimed, gradient, products)
+    ascent, projection = choose(ascending, (new, projection), (old, moved))
+    return ascent, search._replace(projection=projection, steps=search.steps + 1)
 
 
 def solve(faces: Faces, options: Options) -> Solution:

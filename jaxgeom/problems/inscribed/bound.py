@@ -1,7 +1,8 @@
 """The upper bound on the radius, from weights `y` on the simplex.
 
 A ball at `x` that fits has `r <= y @ slack = y @ b - residual @ x`, where `residual = y @ A`. So
-`y @ b` is a bound if the weights *balance*, which in floats they do only within rounding.
+`y @ b` is a bound if the weights are dual feasible, `residual = 0`, which in floats they are only
+within rounding.
 """
 
 from typing import NamedTuple
@@ -34,7 +35,7 @@ class Dual(NamedTuple):
     weights: Array
     residual: Array  # (d,): `weights @ normals`, which should be zero
     backward_error: Array  # the least relative change of the normals' entries that makes it so
-    bound: Array  # inf unless they balance
+    bound: Array  # inf unless they are dual feasible
     surcharge: Array  # the part of the bound that comes from `within_limits`
 
     def held(self, values: Array) -> Array:
@@ -59,26 +60,26 @@ def noise_of(faces: Faces, weights: Array) -> Array:
     return dot(weights, jnp.minimum(norms, eps(weights) ** (-1 / 3)))
 
 
-def balances_in_norm(faces: Faces, weights: Array, residual: Array) -> Array:
+def feasible_in_norm(faces: Faces, weights: Array, residual: Array) -> Array:
     """`|residual| < 16 eps`: then the bound is exact for normals that are turned by that much."""
     return dot(residual, residual) < (FLOOR * eps(residual) * noise_of(faces, weights)) ** 2
 
 
-def unbalanced_part(residual: Array, terms: Array, rtol: Array) -> Array:
+def infeasible_part(residual: Array, terms: Array, rtol: Array) -> Array:
     """The entries with `|residual_j| > rtol * sum y_i |a_ij|`, and zero for the others.
 
     Without any, the bound is exact for entries that are changed by that fraction. A norm would
     miss a slope of 1e-20 along a variable whose range is 1e20.
     """
-    balanced = jnp.abs(residual) <= jnp.maximum(rtol, FLOOR * eps(residual)) * terms
-    return jnp.where(balanced, 0, residual)
+    feasible = jnp.abs(residual) <= jnp.maximum(rtol, FLOOR * eps(residual)) * terms
+    return jnp.where(feasible, 0, residual)
 
 
 def within_limits(faces: Faces, residual: Array, bound: Array) -> tuple[Array, Array]:
-    """What an imbalance can add to the bound, if rows on single variables limit their range.
+    """What a residual can add to the bound, if rows on single variables limit their range.
 
-    Such a row cancels its variable's imbalance with the weight `w = -a @ residual`, which adds at
-    most `w (b - bound)`. This is Neumaier and Shcherbina's safe bound. Also returns the imbalance
+    Such a row cancels its variable's residual with the weight `w = -a @ residual`, which adds at
+    most `w (b - bound)`. This is Neumaier and Shcherbina's safe bound. Also returns the residual
     that no such row opposes.
     """
     single = matrices.row_counts(faces.normals) == 1
@@ -95,8 +96,8 @@ def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
         held = faces._replace(normals=normals, offsets=offsets, rounding=rounding)
     residual, terms = (matrices.vecmat(weights, m) for m in (held.normals, magnitudes_of(held)))
     bound = dot(weights, jnp.where(weights > 0, held.offsets, 0))
-    in_norm, surcharge = balances_in_norm(held, weights, residual), jnp.zeros_like(bound)
-    left = excess = unbalanced_part(residual, terms, rtol)
+    in_norm, surcharge = feasible_in_norm(held, weights, residual), jnp.zeros_like(bound)
+    left = excess = infeasible_part(residual, terms, rtol)
     if ids is not None and faces.rounding is None:
         # Weights that decay over many orders, as on Gaussian tails, end below the pivots' rounding.
         surcharge, left = only_if(
@@ -115,20 +116,20 @@ def best_dual(faces: Faces, solution: Solution, rtol: Array, earlier: Dual | Non
     used = faces.live if ids is None else take(faces.live, ids) & (ids >= 0)
     dual = _dual(faces, on_simplex(solution.weights, used), ids, rtol)
     if ids is None:
-        # A method that weights all rows leaves tiny weights on some that no other row can balance.
+        # A method that weights all rows leaves tiny weights on some that no other row cancels.
         heavy = on_simplex(dual.weights, dual.weights > FLOOR * eps(dual.weights))
         trimmed = _dual(faces, heavy, None, rtol)
         return choose((trimmed.bound < np.inf) & (dual.bound == np.inf), trimmed, dual)
     if earlier is None:
         return dual
-    # An imbalance may lower a bound by `|residual @ x|`. That is undone, and then held against it.
+    # A residual may lower a bound by `|residual @ x|`. That is undone, and then held against it.
     old, new = (d.bound + 2 * jnp.abs(dot(d.residual, solution.x)) for d in (earlier, dual))
     return choose(old < new, earlier, dual)
 
 
-def aspect_bound(weights: Array, slack: Array, imbalance: Array, aspect_ratio: Array) -> Array:
-    """The bound from unbalanced weights at a point inside, if the aspect ratio is as stated."""
-    factor = 1 - 2 * aspect_ratio * imbalance
+def aspect_bound(weights: Array, slack: Array, infeasibility: Array, aspect_ratio: Array) -> Array:
+    """The bound from infeasible weights at a point inside, if the aspect ratio is as stated."""
+    factor = 1 - 2 * aspect_ratio * infeasibility
     mean = dot(weights, jnp.where(weights > 0, slack, 0))
     return jnp.where((factor > 0) & (slack.min() >= 0) & (weights.sum() > 0), mean / factor, np.inf)
 
@@ -136,7 +137,7 @@ def aspect_bound(weights: Array, slack: Array, imbalance: Array, aspect_ratio: A
 def sliver_error(faces: Faces, dual: Dual, slack: Array) -> Array:
     """How far the bound may be off if all faces are nearly parallel, or else zero.
 
-    Fewer rows than their variables need can balance by rounding alone. That rounding then acts
+    Fewer rows than their variables need can seem dual feasible by rounding alone. That then acts
     over the sliver's length, which the centre does not show. Faces at distance `f` with a tilt `t`
     meet at about `f / t`. This is an estimate, and serves only to refuse a proof.
     """

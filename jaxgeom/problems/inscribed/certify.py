@@ -35,13 +35,13 @@ class Figures(NamedTuple):
     mean_slack: Array  # s = `y @ slack`: the same bound, with the centre as the origin
     floor: Array  # 16 u, where u = `y @ u_i`
     offsets: Array  # `y @ |b|`
-    backward_error: Array  # of the weights' balance
+    backward_error: Array  # of the weights' dual feasibility
     rtol: Array
     bias: Array  # what smoothing may cost the radius
 
     @property
     def top(self) -> Array:
-        """The two bounds differ by the weights' imbalance, which must not lower the verdict's."""
+        """The two bounds differ by the dual residual, which must not lower the verdict's."""
         return jnp.maximum(self.bound, self.mean_slack)
 
     @property
@@ -104,7 +104,7 @@ def is_optimal(f: Figures) -> Array:
 def is_empty(f: Figures) -> Array:
     """`top < -(16 + backward_error / eps) u`: the rows add up to `0 <= a negative number`.
 
-    The margin covers their rounding, and the weights' imbalance as far off as the centre is.
+    The margin covers their rounding, and the dual residual as far off as the centre is.
     """
     return f.top < -f.floor * (1 + f.backward_error / (FLOOR * eps(f.floor)))
 

@@ -3,7 +3,8 @@
 A method ascends the soft minimum of the slacks, `-mu log sum exp(-slack / mu)`. Whenever it has
 converged, the check shrinks `mu` as Algorithm 5 does, but by the gap that it sees instead of a
 known aspect ratio. Once the soft minimum's weights suggest a small enough gap, the steps go to
-balancing them, so that they prove it. If that fails, the ascent goes on.
+projecting them onto the dual feasible set, so that they prove it. If that fails, the ascent goes
+on.
 """
 
 import math
@@ -20,7 +21,7 @@ from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, norm
 from jaxgeom.linalg.floats import quotient, tiny
 from jaxgeom.linalg.weights import on_simplex
-from jaxgeom.problems.inscribed import balance
+from jaxgeom.problems.inscribed import dual_feasibility
 from jaxgeom.problems.inscribed.bound import aspect_bound
 from jaxgeom.problems.inscribed.rounding import escapes, first_order_floor
 from jaxgeom.problems.polyhedra.normalise import Faces, length_scale
@@ -28,19 +29,19 @@ from jaxgeom.solvers.verdict import Solution
 
 Carry = TypeVar("Carry")
 
-_ASCENDING, _BALANCING, _DONE = range(3)
+_ASCENDING, _PROJECTING, _DONE = range(3)
 
 # The rest of `rtol` is left for the certificate's own rounding.
 _RTOL_SHARE = 0.98
-# Shares of the gap allowed: the smoothing aims at the first, balancing begins below the second,
-# and the tail on the weights may add the third.
+# Shares of the gap allowed: the smoothing aims at the first, the projection begins below the
+# second, and the tail on the weights may add the third.
 _AIMED_SHARE, _SHARP_SHARE, _TAIL_SHARE = 0.5, 0.7, 0.15
 # The smoothing shrinks by a factor in this range, so that the last centre is a good start.
 _SHRINKAGE = 0.25, 0.8
 # The optimum is taken to be this many radii away, and farther by a factor after a failed proof.
 _FIRST_DISTANCE, _DISTANCE_GROWTH = 4, 3
-# Balancing may take this many steps more than all before it, which bounds what a failure wastes.
-_BALANCING_STEPS = 100
+# A projection may take this many steps more than all before it, which bounds what a failure wastes.
+_PROJECTION_STEPS = 100
 
 
 class Record(NamedTuple):
@@ -53,14 +54,14 @@ class Record(NamedTuple):
 
 
 class Search(NamedTuple):
-    """A block of steps changes only `steps` and `balancing`. The check changes the rest."""
+    """A block of steps changes only `steps` and `projection`. The check changes the rest."""
 
     phase: Array
     steps: Array
     deadline: Array  # the count of steps at which the phase must end
     mu: Array
     distance: Array  # the guessed distance to the optimum, in radii
-    balancing: balance.Balancing
+    projection: dual_feasibility.Projection
     record: Record
 
     @property
@@ -70,7 +71,7 @@ class Search(NamedTuple):
     @property
     def going(self) -> Array:
         """Whether the phase has use for another step."""
-        return (self.steps < self.deadline) & (self.ascending | self.balancing.going)
+        return (self.steps < self.deadline) & (self.ascending | self.projection.going)
 
 
 class Estimate(NamedTuple):
@@ -94,34 +95,36 @@ def _finite(faces: Faces, values: Array) -> Array:
 
 
 def _with_proof(faces: Faces, s: Search, weights: Array) -> Record:
-    """Takes the bound of balanced weights. Until there is one, the latest `weights` stand in."""
-    balanced = on_simplex(s.balancing.weights, faces.live)
-    bound = jnp.where(s.balancing.balanced, dot(balanced, _finite(faces, faces.offsets)), np.inf)
+    """Takes the bound of dual feasible weights. Until then, the latest `weights` stand in."""
+    feasible = on_simplex(s.projection.weights, faces.live)
+    bound = jnp.where(s.projection.feasible, dot(feasible, _finite(faces, faces.offsets)), np.inf)
     kept = s.record._replace(weights=jnp.where(s.record.bound < np.inf, s.record.weights, weights))
-    return choose(bound < kept.bound, kept._replace(weights=balanced, bound=bound), kept)
+    return choose(bound < kept.bound, kept._replace(weights=feasible, bound=bound), kept)
 
 
-def _has_converged(s: Search, slack: Array, mean: Array, imbalance: Array, wanted: Array) -> Array:
+def _has_converged(
+    s: Search, slack: Array, mean: Array, infeasibility: Array, wanted: Array
+) -> Array:
     """Whether to leave this smoothing. `mean` is the weighted mean of the slacks."""
     bias = mean - slack.min()
     # What is left to gain is at most the gradient times the distance to the optimum.
-    to_gain = imbalance * s.distance * jnp.maximum(jnp.abs(mean), s.mu)
+    to_gain = infeasibility * s.distance * jnp.maximum(jnp.abs(mean), s.mu)
     # Weights that belong to this centre have a bias of at most mu log m.
     belong = bias <= jnp.maximum(2 * s.mu * math.log(len(slack) + 1), wanted)
     return belong & (to_gain <= jnp.maximum(bias, wanted))
 
 
-def _begin_balancing(
+def _begin_projection(
     faces: Faces, s: Search, weights: Array, slack: Array, wanted: Array
 ) -> Search:
-    # A light tail on all rows lets them take up what the tight ones cannot balance.
+    # A light tail on all rows lets them cancel the residual that the tight ones cannot.
     extra = tail(slack, s.mu)
     cost = dot(extra, _finite(faces, slack - slack.min()))
     weights = on_simplex(weights + extra * quotient(_TAIL_SHARE * wanted, cost + s.mu), faces.live)
     return s._replace(
-        phase=jnp.int32(_BALANCING),
-        deadline=s.steps + jnp.minimum(s.deadline - s.steps, _BALANCING_STEPS + s.steps),
-        balancing=balance.start(faces, weights),
+        phase=jnp.int32(_PROJECTING),
+        deadline=s.steps + jnp.minimum(s.deadline - s.steps, _PROJECTION_STEPS + s.steps),
+        projection=dual_feasibility.start(faces, weights),
     )
 
 
@@ -130,27 +133,27 @@ def _check(faces: Faces, options: Options, s: Search, estimate: Estimate) -> Sea
     (x, y), rtol = estimate, _RTOL_SHARE * options.rtol
     products, residual = matrices.matvec(faces.normals, x), matrices.vecmat(y, faces.normals)
     slack = faces.offsets - products
-    radius, mean, imbalance = slack.min(), dot(y, _finite(faces, slack)), norm(residual)
+    radius, mean, infeasibility = slack.min(), dot(y, _finite(faces, slack)), norm(residual)
     unbounded = escapes(faces, products, x) & (radius > 0)
 
-    s = s._replace(balancing=balance.without_tiny_weights(faces, s.balancing, rtol))
+    s = s._replace(projection=dual_feasibility.without_tiny_weights(faces, s.projection, rtol))
     best = _with_proof(faces, s, y)
     best = choose((radius > best.radius) | unbounded, best._replace(center=x, radius=radius), best)
     floor = first_order_floor(faces, best.center, y) / 2
     wanted = rtol * jnp.abs(best.radius) + floor
     if options.aspect_ratio is not None:
         # This bound belongs to its own centre, so it is of use only if it ends the solve.
-        stated = aspect_bound(y, slack, imbalance, options.aspect_ratio)
+        stated = aspect_bound(y, slack, infeasibility, options.aspect_ratio)
         best = choose(stated - radius <= rtol * radius, Record(x, radius, y, stated), best)
     s = s._replace(record=best)
 
-    # The mean slack at the best centre is the bound that `y` would prove if it were balanced.
+    # The mean slack at the best centre is the bound that `y` would prove if it were feasible.
     promised = dot(y, _finite(faces, faces.offsets)) - dot(residual, best.center)
     conclusive = promised - best.radius <= _SHARP_SHARE * wanted
     shrinkage = jnp.clip(_AIMED_SHARE * wanted / (mean - radius), *_SHRINKAGE)
     sharpened = s._replace(mu=jnp.maximum(s.mu * shrinkage, floor / 16 + tiny(x)))
-    advanced = choose(conclusive, _begin_balancing(faces, s, y, slack, wanted), sharpened)
-    after_ascent = choose(_has_converged(s, slack, mean, imbalance, wanted), advanced, s)
+    advanced = choose(conclusive, _begin_projection(faces, s, y, slack, wanted), sharpened)
+    after_ascent = choose(_has_converged(s, slack, mean, infeasibility, wanted), advanced, s)
     resumed = s._replace(
         phase=jnp.int32(_ASCENDING),
         deadline=options.max_steps,
@@ -182,7 +185,7 @@ def solve(
         deadline=options.max_steps,
         mu=mu,
         distance=jnp.full_like(mu, _FIRST_DISTANCE),
-        balancing=balance.start(faces, none),
+        projection=dual_feasibility.start(faces, none),
         record=Record(origin, faces.offsets.min(), none, jnp.full_like(mu, np.inf)),
     )
     _, end = lax.while_loop(lambda state: state[1].phase != _DONE, turn, (carry, start))

@@ -20,7 +20,7 @@ from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import norm
 from jaxgeom.linalg.matrices import dense_only
-from jaxgeom.problems.inscribed import balance, first_order
+from jaxgeom.problems.inscribed import dual_feasibility, first_order
 from jaxgeom.problems.inscribed.first_order import Estimate, Search
 from jaxgeom.problems.polyhedra.normalise import Faces, slacks
 from jaxgeom.solvers.first_order import metrics, saddle
@@ -58,19 +58,19 @@ def _next_run(run: _Run, mu: Array) -> _Run:
     return _Run(run.x, iterate, mu, remaining, jnp.int32(0))
 
 
-def _balancing_block(faces: Faces, search: Search) -> Search:
+def _projection_block(faces: Faces, search: Search) -> Search:
     if metrics.can_whiten(faces.normals):
-        metric = metrics.whitening(faces.normals, search.balancing.weights)
+        metric = metrics.whitening(faces.normals, search.projection.weights)
     else:
-        metric = balance.diagonal_metric(faces, search.balancing)
+        metric = dual_feasibility.diagonal_metric(faces, search.projection)
 
     def step(s: Search) -> Search:
-        gradient = matrices.vecmat(s.balancing.weights, faces.normals)
-        aimed = balance.aim(s.balancing, gradient, metrics.times(metric, gradient))
-        moved = balance.move(
+        gradient = matrices.vecmat(s.projection.weights, faces.normals)
+        aimed = dual_feasibility.aim(s.projection, gradient, metrics.times(metric, gradient))
+        moved = dual_feasibility.move(
             faces, aimed, gradient, matrices.matvec(faces.normals, aimed.direction)
         )
-        return s._replace(balancing=moved, steps=s.steps + 1)
+        return s._replace(projection=moved, steps=s.steps + 1)
 
     return run_block(lambda s: s.going, step, search, BLOCK_STEPS)
 
@@ -98,7 +98,7 @@ def solve(faces: Faces, options: Options) -> Solution:
     def block(run: _Run, search: Search) -> tuple[_Run, Search, Estimate]:
         # The two kinds of step share no product. Under `vmap` both blocks run, with no branch.
         run, search = lax.cond(
-            search.ascending, ascend, lambda run, s: (run, _balancing_block(faces, s)), run, search
+            search.ascending, ascend, lambda run, s: (run, _projection_block(faces, s)), run, search
         )
         x = blocks.point(run.x)
         iterate = run.iterate._replace(values=slacks(faces, x) / run.mu)

@@ -85,8 +85,8 @@ def cost_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -> 
     return {"cost": growth, "bound": growth}
 
 
-def _balanced(gram: Array, used: Array, wanted: Array) -> Array:
-    """`pairs.balanced_move` with derivatives, as if only independent points were used."""
+def _zero_sum_move(gram: Array, used: Array, wanted: Array) -> Array:
+    """`pairs.zero_sum_move` with derivatives, as if only independent points were used."""
     fixed = lax.stop_gradient(gram)
     # A point that depends on those before it leaves a pivot of little more than the ridge.
     pivots = jnp.diagonal(pairs.factor_of(fixed, used)) ** 2
@@ -103,8 +103,8 @@ def _balanced(gram: Array, used: Array, wanted: Array) -> Array:
 
     def solve(_: object, target: Array) -> Array:
         # The second pass removes most of the ridge's bias.
-        move = pairs.balanced_move(factor, used, target)
-        return move + pairs.balanced_move(factor, used, target - matvec(fixed, move))
+        move = pairs.zero_sum_move(factor, used, target)
+        return move + pairs.zero_sum_move(factor, used, target - matvec(fixed, move))
 
     return lax.custom_linear_solve(product, centred(wanted), solve, symmetric=True)
 
@@ -125,13 +125,13 @@ def weight_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -
     move = m.d_cap * (forced - forced.sum() * mean)
     wanted = m.growth / 2 - gram_times(move)
     if m.drift is None:
-        move += _balanced(m.matrix, edge, wanted)
+        move += _zero_sum_move(m.matrix, edge, wanted)
     else:
         # At most d + 1 points are independent, and the other slots are for repeated ones.
         ids = lax.top_k(edge.astype(jnp.float32), min(count, 2 * dim + 8))[1]
         rows = take(m.matrix, ids)
         move += scatter(
-            ids, _balanced(matmul(rows, rows.T), take(edge, ids), take(wanted, ids)), count
+            ids, _zero_sum_move(matmul(rows, rows.T), take(edge, ids), take(wanted, ids)), count
         )
     d_square = dot(mean, m.growth - 2 * gram_times(move))
     radius = jnp.where(m.valid, ball.radius, 0) / m.scale

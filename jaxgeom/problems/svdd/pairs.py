@@ -122,7 +122,7 @@ def factor_of(gram: Array, used: Array, extra: Array | float = 0.0) -> Array:
     ) * jnp.sqrt(size)
 
 
-def balanced_move(factor: Array, used: Array, target: Array) -> Array:
+def zero_sum_move(factor: Array, used: Array, target: Array) -> Array:
     """The `used` move of zero sum that changes `gram @ weights` by `target` and a constant."""
     ones = used.astype(target.dtype)
     target = jnp.where(used, target - quotient(dot(ones, target), ones.sum()), 0)
@@ -149,7 +149,7 @@ def _by_newton(p: _Dual, damped: Array, ids: Array | None, x: Iterate) -> Iterat
         excess = jnp.where(free, distances - quotient(dot(inside, distances), inside.sum()), 0)
         stiffness = quotient(excess, jnp.where(excess > 0, limits - weights, -weights))
         factor = factor_of(block, free, jnp.where(damped, stiffness / 2, 0) + ridge)
-        move = balanced_move(factor, free, excess / 2)
+        move = zero_sum_move(factor, free, excess / 2)
         # A Gram matrix that was rounded more coarsely than its dtype is slightly indefinite.
         definite = jnp.isfinite(move.sum())
         move = jnp.where(definite, move, 0)

@@ -1,6 +1,6 @@
 """The bounds of one problem, from any centre and any weights.
 
-Floats with error bounds choose the rows that may be extreme, and enclose weights that balance.
+Floats with error bounds choose the rows that may be extreme, and enclose dual feasible weights.
 Every bound is then computed in integers or fractions, and rounded outward.
 """
 
@@ -14,7 +14,7 @@ import scipy.linalg
 _EPS, _LARGEST = sys.float_info.epsilon, sys.float_info.max
 _SMALL = 1e-290  # more than any sum can lose by underflow
 _BITS = 128  # kept of a square root or a weight
-_FEW = 8  # so many rows are balanced sooner without floats
+_FEW = 8  # so many weights are made dual feasible sooner without floats
 _PRIME = 2**31 - 1
 _DOWN, _UP = -1, 1
 
@@ -78,7 +78,7 @@ def _least_distance(A: np.ndarray, b: np.ndarray, center: np.ndarray) -> float:
     return _float(unit * _root(least, _DOWN), _DOWN)
 
 
-def _balanced_within_errors(a: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _feasible_within_errors(a: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Weights near `y`, and errors within which some with `y @ a = 0` are proved to lie.
 
     The weights of d rows change by the fractions `f` that solve `M f = y @ a / scales`. If floats
@@ -113,7 +113,7 @@ def _are_independent(a: np.ndarray) -> bool:
     return not len(M)
 
 
-def _balanced_exactly(a: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _feasible_exactly(a: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Solves `y @ a = 0` for the weights of the first independent rows, by Bareiss's method."""
     M, last, solved = (a // np.gcd.reduce(a, 0)).T, 1, list[int]()
     for column in range(len(y)):
@@ -146,7 +146,7 @@ def _weighted_offset(A: np.ndarray, b: np.ndarray, weights: np.ndarray) -> float
         a = a[:, (a != 0).any(0)]
         if len(a) <= a.shape[1] and _are_independent(a):
             break
-        y, errors = _balanced_within_errors(a, given[used]) or _balanced_exactly(a, given[used])
+        y, errors = _feasible_within_errors(a, given[used]) or _feasible_exactly(a, given[used])
         if (y >= errors).all() and (y > errors).any():
             total = y @ offsets + errors @ abs(offsets)
             length = (y - errors) @ short[used] if total > 0 else (y + errors) @ long[used]
@@ -158,7 +158,7 @@ def _weighted_offset(A: np.ndarray, b: np.ndarray, weights: np.ndarray) -> float
 def inscribed(
     A: np.ndarray, b: np.ndarray, center: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float]:
-    """The ball at `center` fits, and the weights, once balanced, show that no larger one does."""
+    """The ball at `center` fits, and the weights, once dual feasible, rule out a larger one."""
     faces = (A != 0).any(1)
     if np.where(faces, b == -np.inf, b < 0).any():
         return -math.inf, -math.inf

@@ -10,7 +10,7 @@ from jaxgeom.linalg.floats import eps
 from jaxgeom.solvers.active_set.tableau import FLAT, Tableau, objective_of
 
 _STEPS = 3  # for the multipliers: the first solves, and the others correct
-_BALANCED = 8  # machine epsilons of a variable's terms: half of what the certificate allows
+_FEASIBLE = 8  # machine epsilons of a variable's terms: half of what the certificate allows
 _WELL_CONDITIONED = 16  # the squared norm of a row of the inverse
 
 
@@ -28,7 +28,7 @@ def refined_duals(t: Tableau, basis: Array, magnitudes: Array) -> Array:
 
     Each step corrects `y = max(duals, 0)`, until `|objective - y @ basis| <= 8 eps y @ magnitudes`.
     A dual within its own error becomes an exact zero. But a multiplier above eps stays, whatever
-    its sign, as the others balance with it: a negative one must leave by a pivot.
+    its sign, as the others are feasible only with it: a negative one must leave by a pivot.
     """
     unit, sizes = eps(basis), jnp.abs(t.inverse)
 
@@ -36,7 +36,7 @@ def refined_duals(t: Tableau, basis: Array, magnitudes: Array) -> Array:
         weights = jnp.where(t.used, jnp.maximum(state[0], 0), 0)
         residual = objective_of(weights) - vecmat(weights, basis)
         terms = vecmat(weights, magnitudes)
-        matters = jnp.abs(residual) > _BALANCED * unit * terms
+        matters = jnp.abs(residual) > _FEASIBLE * unit * terms
         residual = jnp.where(matters, residual, 0)
         # The inverse's own error, and the rounding of the residual.
         noise = 2 * FLAT * (jnp.abs(residual) + max_abs(residual)) + jnp.where(matters, terms, 0)

@@ -21,7 +21,7 @@ from jaxgeom.linalg.dense import dot, matvec, row_sums, vecmat
 from jaxgeom.linalg.floats import eps
 from jaxgeom.linalg.selection import first_true
 
-# A slope of this many machine epsilons is rounding, and is well within the certificate's balance.
+# A slope of this many machine epsilons is rounding, well within the dual residual that is allowed.
 FLAT = 4
 _BY_QR = 128  # a larger basis is factorised several times faster at once than row by row
 

@@ -42,10 +42,10 @@ class Parameters(NamedTuple):
 
 def parameters(mu: Array, pull: Array, q: Array, blocks: int) -> Parameters:
     """Line 2 of Algorithm 1, where no row has a norm above `q / sqrt(blocks)` in any block."""
-    balance = jnp.sqrt(pull / mu)
+    ratio = jnp.sqrt(pull / mu)
     step = math.sqrt(blocks) / (2 * q)
     theta = 1 - 1 / (blocks + q * jnp.sqrt(blocks / (mu * pull)))
-    return Parameters(mu, pull, step * balance, step / balance, theta)
+    return Parameters(mu, pull, step * ratio, step / ratio, theta)
 
 
 def by_columns(rows: Array, width: int) -> Array:

@@ -162,7 +162,7 @@ def test_a_stated_aspect_ratio_gives_a_true_bound():
     A, b = families.boxed(np.random.default_rng(1), 64, 6)
     ball = jg.max_inscribed_ball(A, b, method="accelerated", aspect_ratio=5).raise_for_status()
     assert ball.radius <= inscribed_radius(A, b) <= ball.bound <= 1.001 * ball.radius / 0.999
-    # Weights that nearly balance prove nothing without the promise.
+    # Weights that are nearly dual feasible prove nothing without the promise.
     faces, weights = faces_of(Polyhedron(BOX, jnp.ones(4), None, None, None)), jnp.arange(99.0, 103)
     for ratio, bound in (None, inf), (2, 1 / (1 - 4 * 8**0.5 / 402)):
         options = with_defaults(GivenOptions(aspect_ratio=ratio), "accelerated", (4, 2), float)

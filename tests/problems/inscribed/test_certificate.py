@@ -34,14 +34,14 @@ WRONG = {
     "significant": (STRIPS, [1e13 + 1, 1 - 1e13, 2, 2], [0, 1e13 + 0.03]),
     "anchored": ([[1, -1], [-1, 1]], [1.5, 1.5], [4e7, 4e7 + 1.5e-7]),
     "top": (WEDGE, [0, 1e-11, 0, 2e20], [1, -1e20]),
-    "balances_in_norm": ([[1, 1], [-1, -1 + 1e-11]], [1, 1], [0, 0]),
-    "unbalanced_part": ([[1, 1e-20], [-1, 0]], [1, 1], [0, 0]),
+    "feasible_in_norm": ([[1, 1], [-1, -1 + 1e-11]], [1, 1], [0, 0]),
+    "infeasible_part": ([[1, 1e-20], [-1, 0]], [1, 1], [0, 0]),
     "sliver_error": ([[1, 1], [-1, -1 + 2.0**-50], [1, 1]], [1, 1, 1e20], [0, 0]),
 }
 WAIVED = {
     "top": (certify.Figures, property(lambda figures: figures.mean_slack)),
-    "balances_in_norm": (bound, passes),
-    "unbalanced_part": (bound, lambda residual, *_: 0 * residual),
+    "feasible_in_norm": (bound, passes),
+    "infeasible_part": (bound, lambda residual, *_: 0 * residual),
     "sliver_error": (certify, lambda *_: jnp.float64(0)),
 }
 
@@ -132,7 +132,7 @@ def test_a_limit_on_one_variable_absorbs_its_imbalance(last_row, limit, expected
 
 
 def test_weights_are_not_kept_because_their_imbalance_lowers_the_bound():
-    """The strip `|x - 1e6| <= 1`. Weights that balance within `rtol` take 2e-5 off its bound."""
+    """The strip `|x - 1e6| <= 1`. Weights feasible within `rtol` take 2e-5 off its bound."""
     A, b = jnp.array([[1.0], [-1]]), jnp.array([1e6 + 1, 1 - 1e6])
     faces, ids = faces_of(Polyhedron(A, b, None, None, None)), jnp.arange(2, dtype=jnp.int32)
     options = with_defaults(GivenOptions(), "exact", A.shape, A.dtype)

@@ -62,8 +62,10 @@ def _maximise(
     )
 
 
-def _balanced(rows: Any, equalities: Any, answer: _Answer) -> tuple[np.ndarray, np.ndarray, float]:
-    """The polished weights, each one's largest part in a variable's terms, and the imbalance."""
+def _polished_weights(
+    rows: Any, equalities: Any, answer: _Answer
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The weights, each one's largest part in a variable's sum, and their dual infeasibility."""
     matrix = sparse.vstack([rows, equalities]).T.tocsr()
     both = onto_null_space(matrix, np.r_[answer.weights, answer.multipliers])
     terms = abs(matrix) @ np.abs(both)
@@ -93,7 +95,7 @@ def tight_rows(model: Model, units: np.ndarray) -> np.ndarray:
 
     Each round maximises the capped slacks of the rows that are still in doubt, and clears all that
     get any. When none does, the multipliers combine the rest into `0 <= 0`. A row is returned only
-    if that combination balances to rounding, and gives it a weight that rounding does not hide.
+    if that combination cancels to rounding, and gives it a weight that rounding does not hide.
     """
     fixed, dim = _fixed(model), len(units)
     used = model.live & ~fixed
@@ -120,8 +122,8 @@ def tight_rows(model: Model, units: np.ndarray) -> np.ndarray:
             break
         counted = np.flatnonzero(doubted)
     answer = answer._replace(weights=answer.weights * doubted)
-    _, fractions, imbalance = _balanced(rows, equalities[0], answer)
-    fixed[used] = (fractions > FLOOR**3 * EPS) & (imbalance <= FLOOR * EPS)
+    _, fractions, infeasibility = _polished_weights(rows, equalities[0], answer)
+    fixed[used] = (fractions > FLOOR**3 * EPS) & (infeasibility <= FLOOR * EPS)
     return fixed
 
 
@@ -166,7 +168,10 @@ def largest_ball(
         ray = climb(0 * offsets, 0 * targets, 1) if answer.status != _LIMIT else answer
         return Proposal(ray.x[:-1] / (ray.x[-1] or 1), np.inf, weights, steps)
 
-    answer.weights[:], point = _balanced(rows, equalities, answer)[0], answer.x + np.r_[origin, 0]
+    answer.weights[:], point = (
+        _polished_weights(rows, equalities, answer)[0],
+        answer.x + np.r_[origin, 0],
+    )
     weights[used] = answer.weights * norms[used]
     # With a last coordinate of 1, the touching rows and the equalities are a homogeneous system.
     faces, point = sparse.hstack([lifted, -offsets[:, None]], "csr"), np.r_[point, 1]

@@ -1,6 +1,6 @@
-"""Balancing weights, so that `weights @ normals = 0` and they prove a bound on the radius.
+"""Making weights dual feasible, `weights @ normals = 0`, so that they prove a bound on the radius.
 
-The nearest such weights in relative entropy are `weights * exp(-normals @ u)`, where `u`
+Their projection onto that set in relative entropy is `weights * exp(-normals @ u)`, where `u`
 minimises their sum. A step of nonlinear conjugate gradients on that sum, to first order, is
 
     gradient = weights @ normals,
@@ -27,7 +27,7 @@ from jaxgeom.solvers.first_order import metrics
 
 # A step leaves each weight at least this fraction of itself, so that none turns negative.
 _LEAST_FACTOR = 0.1
-# The weights all tend to zero if no balanced ones are near. Below this sum the attempt ends.
+# The weights all tend to zero if no feasible ones are near. Below this sum the attempt ends.
 _LEAST_MASS = 0.5
 # Powell's rule restarts when successive gradients overlap by this fraction of the energy.
 _MOST_OVERLAP = 0.2
@@ -36,31 +36,31 @@ _MOST_OVERLAP = 0.2
 _RESTART_DROP = 1e-3
 
 
-class Balancing(NamedTuple):
+class Projection(NamedTuple):
     first_weights: Array
     weights: Array
     direction: Array
     scaled_gradient: Array  # metric @ gradient
     energy: Array  # gradient @ metric @ gradient
     restart_energy: Array
-    balanced: Array
+    feasible: Array
 
     @property
     def going(self) -> Array:
-        return ~self.balanced & (self.weights.sum() > _LEAST_MASS)
+        return ~self.feasible & (self.weights.sum() > _LEAST_MASS)
 
 
-def start(faces: Faces, weights: Array) -> Balancing:
+def start(faces: Faces, weights: Array) -> Projection:
     none, zero = jnp.zeros(faces.normals.shape[1], weights.dtype), jnp.zeros((), weights.dtype)
-    return Balancing(weights, weights, none, none, zero, zero, jnp.bool_(False))
+    return Projection(weights, weights, none, none, zero, zero, jnp.bool_(False))
 
 
-def diagonal_metric(faces: Faces, state: Balancing) -> Array:
+def diagonal_metric(faces: Faces, state: Projection) -> Array:
     """It stays fixed, since it leaves the work to conjugacy over many blocks."""
     return metrics.diagonal(faces.normals, state.first_weights)
 
 
-def aim(old: Balancing, gradient: Array, scaled_gradient: Array) -> Balancing:
+def aim(old: Projection, gradient: Array, scaled_gradient: Array) -> Projection:
     """The first half of a step: the direction of Polak and Ribiere."""
     energy, overlap = dot(gradient, scaled_gradient), dot(gradient, old.scaled_gradient)
     restart = (jnp.abs(overlap) > _MOST_OVERLAP * energy) | (old.energy == 0)
@@ -74,29 +74,29 @@ def aim(old: Balancing, gradient: Array, scaled_gradient: Array) -> Balancing:
     )
 
 
-def move(faces: Faces, old: Balancing, gradient: Array, products: Array) -> Balancing:
-    """The second half, given `products = normals @ direction`. Balanced weights stay."""
+def move(faces: Faces, old: Projection, gradient: Array, products: Array) -> Projection:
+    """The second half, given `products = normals @ direction`. Feasible weights stay."""
     # The ridge keeps a step short along directions that no normal has, where all is rounding.
     ridge = metrics.RIDGE * eps(gradient) * dot(old.direction, old.direction)
     length = quotient(dot(gradient, old.direction), dot(old.weights, products**2) + ridge)
     moved = old.weights * jnp.maximum(1 - length * products, _LEAST_FACTOR)
     # Half of what the certificate allows is left for its own rounding.
     allowed = verdict.FLOOR / 2 * eps(gradient) * noise_of(faces, old.weights)
-    balanced = dot(gradient, gradient) <= allowed**2
-    return old._replace(weights=jnp.where(balanced, old.weights, moved), balanced=balanced)
+    feasible = dot(gradient, gradient) <= allowed**2
+    return old._replace(weights=jnp.where(feasible, old.weights, moved), feasible=feasible)
 
 
-def without_tiny_weights(faces: Faces, state: Balancing, rtol: Array) -> Balancing:
-    """Starts again if the weights balance in norm, but not in some variable on its own terms.
+def without_tiny_weights(faces: Faces, state: Projection, rtol: Array) -> Projection:
+    """Starts again if the weights are dual feasible in norm, but not componentwise.
 
-    The certificate asks for both. Along an unbounded variable, only zero weights can balance, and
+    The certificate asks for both. Along an unbounded variable, only zero weights are feasible, and
     steps leave tiny ones. So the light rows that see such a variable are dropped.
     """
     weights, magnitudes = state.weights, magnitudes_of(faces)
     residual, terms = (matrices.vecmat(weights, rows) for rows in (faces.normals, magnitudes))
-    uneven = jnp.abs(residual) > jnp.maximum(rtol, verdict.FLOOR * eps(rtol)) * terms
+    infeasible = jnp.abs(residual) > jnp.maximum(rtol, verdict.FLOOR * eps(rtol)) * terms
     negligible = (weights > 0) & (weights < eps(rtol) ** 0.5)
-    negligible &= matrices.matvec(magnitudes, uneven.astype(rtol.dtype)) > 0
+    negligible &= matrices.matvec(magnitudes, infeasible.astype(rtol.dtype)) > 0
     return choose(
-        state.balanced & negligible.any(), start(faces, jnp.where(negligible, 0, weights)), state
+        state.feasible & negligible.any(), start(faces, jnp.where(negligible, 0, weights)), state
     )
