@@ -1,4 +1,9 @@
-"""The limits and the bit patterns of floating-point numbers."""
+"""The limits and the bit patterns of floating-point numbers.
+
+Throughout the library, *magnitudes* are componentwise error scales: an `x` with these magnitudes
+has an error of about `eps * magnitudes`. Those of given data are `|x|`, and those of a product
+`A @ x` are `|A| @ |x|`, however much it cancels.
+"""
 
 from typing import Any
 

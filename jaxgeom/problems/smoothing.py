@@ -25,7 +25,7 @@ class Program(NamedTuple):
     offsets: Array  # +inf on ignored rows, which are zero
     mu: Array
     curvature: float
-    magnitudes: Array | None = None  # what the rounding of the rows is relative to, if not to them
+    magnitudes: Array | None = None  # of the rows, or None for `|rows|`
 
     def weights(self, x: Array) -> Array:
         return soft_min(self.offsets - matvec(self.rows, x), self.mu)[1]
@@ -45,29 +45,31 @@ class Program(NamedTuple):
         return covariance + self.mu * self.curvature * jnp.eye(len(x), dtype=x.dtype)
 
 
-class _Scales(NamedTuple):
-    """What rounding is relative to. Each variable has its own, so that units do not matter."""
+class _Magnitudes(NamedTuple):
+    """Of the value and its derivatives. Each variable has its own, so that units do not matter."""
 
     value: Array
     gradient: Array  # (d,)
     stiffness: Array  # (d,): its outer product is that of the stiffness
 
 
-def _scales(program: Program, x: Array) -> _Scales:
+def _magnitudes(program: Program, x: Array) -> _Magnitudes:
     weights = program.weights(x)
     magnitudes = jnp.abs(program.rows) if program.magnitudes is None else program.magnitudes
-    sizes = jnp.where(weights > 0, matvec(magnitudes, jnp.abs(x)) + jnp.abs(program.offsets), 0)
-    size = dot(weights, sizes)
+    slack_magnitudes = jnp.where(
+        weights > 0, matvec(magnitudes, jnp.abs(x)) + jnp.abs(program.offsets), 0
+    )
+    mean = dot(weights, slack_magnitudes)
     # The weights magnify a slack's rounding by 1 / mu. One that is lost in their sum is all error.
     light = weights < 16 * len(x) * eps(x)
-    errors = weights * jnp.where(light, 1 / eps(x), 4 + (sizes + size) / program.mu)
+    errors = weights * jnp.where(light, 1 / eps(x), 4 + (slack_magnitudes + mean) / program.mu)
     flat = vecmat(jnp.where(light, 0, weights), magnitudes) == 0
     squares = jnp.where(flat, row_squares(program.rows).max(), vecmat(weights, magnitudes**2))
-    return _Scales(size + program.mu, vecmat(errors, magnitudes), jnp.sqrt(squares))
+    return _Magnitudes(mean + program.mu, vecmat(errors, magnitudes), jnp.sqrt(squares))
 
 
-def _is_stationary(gradient: Array, scales: _Scales, roundings: int) -> Array:
-    return (jnp.abs(gradient) <= roundings * eps(gradient) * scales.gradient).all()
+def _is_stationary(gradient: Array, magnitudes: _Magnitudes, roundings: int) -> Array:
+    return (jnp.abs(gradient) <= roundings * eps(gradient) * magnitudes.gradient).all()
 
 
 def _damping(program: Program, x: Array, gradient: Array) -> Array:
@@ -82,11 +84,11 @@ def maximise(program: Program, x: Array, skip: Array) -> tuple[Array, Array, Arr
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, steps, _ = state
-        gradient, value, scales = program.gradient(x), program.value(x), _scales(program, x)
-        ridge = _damping(program, x, gradient) + 16 * eps(x) * scales.stiffness**2 + tiny(x)
+        gradient, value, magnitudes = program.gradient(x), program.value(x), _magnitudes(program, x)
+        ridge = _damping(program, x, gradient) + 16 * eps(x) * magnitudes.stiffness**2 + tiny(x)
         matrix = program.stiffness(x) + jnp.diag(ridge)
         move = program.mu * cho_solve((lax.linalg.cholesky(matrix), True), gradient)
-        rounding, finite = 4 * eps(x) * scales.value, jnp.isfinite(move).all()
+        rounding, finite = 4 * eps(x) * magnitudes.value, jnp.isfinite(move).all()
 
         def too_far(length: Array) -> Array:
             gain = program.value(x + length * move) - value
@@ -94,13 +96,13 @@ def maximise(program: Program, x: Array, skip: Array) -> tuple[Array, Array, Arr
 
         length = lax.while_loop(too_far, lambda length: length / 2, jnp.ones_like(value))
         # Near the optimum each step doubles the digits, so one more is taken after the test.
-        done = _is_stationary(gradient, scales, 1) | ~finite
+        done = _is_stationary(gradient, magnitudes, 1) | ~finite
         return jnp.where(finite, x + length * move, x), steps + 1, done
 
     x, steps, _ = lax.while_loop(
         lambda s: ~s[2] & (s[1] < _MAX_STEPS), step, (x, jnp.int32(0), skip)
     )
-    return x, _is_stationary(program.gradient(x), _scales(program, x), 16), steps
+    return x, _is_stationary(program.gradient(x), _magnitudes(program, x), 16), steps
 
 
 def shift(program: Program, x: Array, d_gradient: Array) -> Array:
@@ -109,7 +111,7 @@ def shift(program: Program, x: Array, d_gradient: Array) -> Array:
     if program.curvature:
         return program.mu * jnp.linalg.solve(matrix, d_gradient)
     # A stiffness that is all rounding, as under one heavy row, must not be inverted.
-    sizes = lax.stop_gradient(_scales(program, x).stiffness)
-    magnitudes, units = 2 * jnp.outer(sizes, sizes), quotient(1, sizes)
+    roots = lax.stop_gradient(_magnitudes(program, x).stiffness)
+    magnitudes, units = 2 * jnp.outer(roots, roots), quotient(1, roots)
     space = alone(null_space, lax.stop_gradient(matrix), magnitudes, units)
     return program.mu * matvec(pseudo_inverse(matrix, space)[0], d_gradient)

@@ -27,7 +27,7 @@ from jaxgeom.problems.ellipsoids.interior_point import lengths, whitened
 from jaxgeom.problems.ellipsoids.newton import is_small
 from jaxgeom.problems.inscribed import exact
 from jaxgeom.problems.inscribed.certify import ball_of
-from jaxgeom.problems.inscribed.rounding import row_sizes
+from jaxgeom.problems.inscribed.rounding import slack_magnitudes
 from jaxgeom.problems.polyhedra.equalities import Rounding, coordinates, embed, holds_at
 from jaxgeom.problems.polyhedra.normalise import Faces, rows_of, slacks, subset
 from jaxgeom.result import Ball, Ellipsoid, Status
@@ -73,11 +73,11 @@ def _rays(faces: Faces, line: Array) -> Faces:
     any direction, such as the cosines of whole numbers.
     """
     rows, last = rows_of(faces), np.arange(len(faces.offsets)) == len(faces.offsets) - 1
-    total, sizes = (
+    total, total_magnitudes = (
         vecmat(jnp.ones_like(rows.offsets), m) for m in (rows.normals, rows.rounding[0])
     )
     # What is left of normals that cancel is no direction.
-    total = jnp.where(jnp.abs(total) > FLOOR * eps(total) * sizes, total, 0)
+    total = jnp.where(jnp.abs(total) > FLOOR * eps(total) * total_magnitudes, total, 0)
     anywhere = jnp.asarray(np.cos(np.arange(len(total))), total.dtype)
     total = jnp.where(line, jnp.where(_unused(faces), 0, anywhere), total)
     scale = quotient(1, jnp.sqrt(dot(total, total)))
@@ -198,8 +198,8 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
         & (ball.radius < np.inf)
         & ~unbounded
     )
-    sizes = row_sizes(faces, x)
-    rounding = k + max_abs((scale * own + sizes) / slack)
+    magnitudes = slack_magnitudes(faces, x)
+    rounding = k + max_abs((scale * own + magnitudes) / slack)
 
     used = (ids >= 0) & take(faces.live, ids)
     per_width = jnp.where(used, quotient(1, take(widths, ids)), 0)
@@ -212,7 +212,7 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
     bound = jnp.where(sound & (infeasibility <= noise) & (ratio > 0), size * ratio, np.inf)
 
     # The bound is a weighted sum of slacks. If their rounding rivals them, a gap closes by chance.
-    doubt = dot(weights, jnp.where(used, take(sizes / slack, ids), 0))
+    doubt = dot(weights, jnp.where(used, take(magnitudes / slack, ids), 0))
     closed = shape.is_closed(radius, bound, options.rtol, rounding)
     closed &= verdict.resolved(eps(x) * doubt, k, options.rtol)
 

@@ -65,13 +65,13 @@ def feasible_in_norm(faces: Faces, weights: Array, residual: Array) -> Array:
     return dot(residual, residual) < (FLOOR * eps(residual) * noise_of(faces, weights)) ** 2
 
 
-def infeasible_part(residual: Array, terms: Array, rtol: Array) -> Array:
+def infeasible_part(residual: Array, magnitudes: Array, rtol: Array) -> Array:
     """The entries with `|residual_j| > rtol * sum y_i |a_ij|`, and zero for the others.
 
     Without any, the bound is exact for entries that are changed by that fraction. A norm would
     miss a slope of 1e-20 along a variable whose range is 1e20.
     """
-    feasible = jnp.abs(residual) <= jnp.maximum(rtol, FLOOR * eps(residual)) * terms
+    feasible = jnp.abs(residual) <= jnp.maximum(rtol, FLOOR * eps(residual)) * magnitudes
     return jnp.where(feasible, 0, residual)
 
 
@@ -94,10 +94,12 @@ def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
         offsets, rounding = jax.tree.map(lambda x: take(x, ids), (faces.offsets, faces.rounding))
         normals = matrices.take_rows(faces.normals, ids)
         held = faces._replace(normals=normals, offsets=offsets, rounding=rounding)
-    residual, terms = (matrices.vecmat(weights, m) for m in (held.normals, magnitudes_of(held)))
+    residual, magnitudes = (
+        matrices.vecmat(weights, m) for m in (held.normals, magnitudes_of(held))
+    )
     bound = dot(weights, jnp.where(weights > 0, held.offsets, 0))
     in_norm, surcharge = feasible_in_norm(held, weights, residual), jnp.zeros_like(bound)
-    left = excess = infeasible_part(residual, terms, rtol)
+    left = excess = infeasible_part(residual, magnitudes, rtol)
     if ids is not None and faces.rounding is None:
         # Weights that decay over many orders, as on Gaussian tails, end below the pivots' rounding.
         surcharge, left = only_if(
@@ -107,7 +109,7 @@ def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
         )
         residual = jnp.where(excess != 0, left, residual)
     bound = jnp.where(in_norm & (left == 0).all(), bound + surcharge, np.inf)
-    return Dual(ids, weights, residual, max_abs(quotient(residual, terms)), bound, surcharge)
+    return Dual(ids, weights, residual, max_abs(quotient(residual, magnitudes)), bound, surcharge)
 
 
 def best_dual(faces: Faces, solution: Solution, rtol: Array, earlier: Dual | None) -> Dual:

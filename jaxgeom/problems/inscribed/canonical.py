@@ -23,7 +23,7 @@ from jaxgeom.problems.inscribed import exact
 from jaxgeom.problems.inscribed.certify import ball_of, certify
 from jaxgeom.problems.inscribed.derivatives import local_faces, usable
 from jaxgeom.problems.inscribed.flat import dominant_rows
-from jaxgeom.problems.inscribed.rounding import row_sizes
+from jaxgeom.problems.inscribed.rounding import slack_magnitudes
 from jaxgeom.problems.polyhedra.equalities import RoundedRows, Rounding, coordinates, embed
 from jaxgeom.problems.polyhedra.normalise import Faces, Polyhedron, magnitudes_of, slacks, within
 from jaxgeom.result import Ball, Status
@@ -89,13 +89,13 @@ def recentre(faces: Faces, options: Options, ball: Ball) -> tuple[Ball, Array]:
 
     def settled(x: Array, offsets: Array) -> Array:
         """A face within rounding of `x` touches it, or it would leave a set of mere noise."""
-        return jnp.where(offsets > FLOOR * eps(x) * row_sizes(faces, x), offsets, 0)
+        return jnp.where(offsets > FLOOR * eps(x) * slack_magnitudes(faces, x), offsets, 0)
 
     def remaining(c: _Centres) -> Faces:
         """The set of centres, with `c.x` as its origin."""
         rounding = Rounding(
             dense_only(magnitudes_of(faces)),
-            row_sizes(faces, c.x) + jnp.where(faces.live, c.offsets, 0),
+            slack_magnitudes(faces, c.x) + jnp.where(faces.live, c.offsets, 0),
         )
         none = jnp.zeros_like(c.offsets)
         pins = Rounding(keep_rows(rounding.magnitudes, c.tight), none)

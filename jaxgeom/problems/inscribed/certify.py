@@ -20,7 +20,7 @@ from jaxgeom.linalg.selection import first_true
 from jaxgeom.problems.inscribed import rounding
 from jaxgeom.problems.inscribed.bound import Dual, aspect_bound, best_dual, sliver_error
 from jaxgeom.problems.polyhedra.equalities import coordinates, embed, holds_at
-from jaxgeom.problems.polyhedra.normalise import Faces, offset_sizes, unit_faces
+from jaxgeom.problems.polyhedra.normalise import Faces, offset_magnitudes, unit_faces
 from jaxgeom.result import Ball, Status
 from jaxgeom.solvers import verdict
 from jaxgeom.solvers.verdict import FLOOR, RowTest, Solution
@@ -110,7 +110,11 @@ def is_empty(f: Figures) -> Array:
 
 
 def figures_of(faces: Faces, x: Array, slack: Array, dual: Dual, options: Options) -> Figures:
-    sizes, bound, bias = stored(rounding.row_sizes(faces, x)), dual.bound, jnp.zeros_like(x[0])
+    magnitudes, bound, bias = (
+        stored(rounding.slack_magnitudes(faces, x)),
+        dual.bound,
+        jnp.zeros_like(x[0]),
+    )
     if options.aspect_ratio is not None and dual.ids is None:
         stated = aspect_bound(dual.weights, slack, norm(dual.residual), options.aspect_ratio)
         bound = jnp.minimum(bound, stated)
@@ -121,11 +125,11 @@ def figures_of(faces: Faces, x: Array, slack: Array, dual: Dual, options: Option
     bound += jnp.where(verdict.resolved(error, jnp.abs(bound), options.rtol), 0, error)
     return Figures(
         radius=least(slack),
-        clearance=least(rounding.clearance(slack, sizes)),
+        clearance=least(rounding.clearance(slack, magnitudes)),
         bound=bound,
         mean_slack=mean_slack,
-        floor=rounding.weighted_floor(dual.weights, dual.held(sizes)),
-        offsets=dot(dual.weights, dual.held(offset_sizes(faces))),
+        floor=rounding.weighted_floor(dual.weights, dual.held(magnitudes)),
+        offsets=dot(dual.weights, dual.held(offset_magnitudes(faces))),
         backward_error=dual.backward_error,
         rtol=options.rtol,
         bias=bias,
@@ -228,13 +232,15 @@ def judge_rows(A: Array, b: Array, ball: Ball, rtol: Array) -> RowTest:
     """
     normals, offsets, false, broken = unit_faces(A, b, None)
     terms, live = matrices.dense_only(normals) * ball.center, offsets < np.inf
-    products, magnitudes = row_sums(terms), row_sums(jnp.abs(terms))
-    slack, sizes = offsets - products, (magnitudes + jnp.abs(offsets)) / 4
+    products, product_magnitudes = row_sums(terms), row_sums(jnp.abs(terms))
+    slack, magnitudes = offsets - products, (product_magnitudes + jnp.abs(offsets)) / 4
     few_digits = (ball.radius == 0) | (ball.radius - slack <= eps(b) ** 0.5 * jnp.abs(ball.radius))
-    holds = (rounding.clearance(slack, sizes) >= ball.radius) & few_digits
+    holds = (rounding.clearance(slack, magnitudes) >= ball.radius) & few_digits
     # The centre of an unbounded polyhedron is a ray, from which every face must recede.
     ray = ball.radius == np.inf
-    holds = jnp.where(ray, (rounding.recession(products, magnitudes) > 0) & (slack > 0), holds)
+    holds = jnp.where(
+        ray, (rounding.recession(products, product_magnitudes) > 0) & (slack > 0), holds
+    )
     # Along a ray, the face that closes the polyhedron may be the most distant one.
     urgency = jnp.where(ray & live, jnp.maximum(products, -slack), -slack)
     return RowTest(

@@ -57,7 +57,7 @@ def local_faces(
     # The equalities hold at `x`. The inverse would magnify the rounding that says otherwise.
     misses = targets - matvec(rows, x)
     x = x + matvec(inverse, misses - lax.stop_gradient(misses))
-    magnitudes = factors.spread[: len(factors.scales)] * factors.scales[:, None]
+    magnitudes = factors.reduced_magnitudes[: len(factors.scales)] * factors.scales[:, None]
     magnitudes = keep_rows(magnitudes if ids is None else take(magnitudes, ids), used)
     along = keep_rows(matmul(normals, basis), (magnitudes > 0).any(1))
     normals, slack, _ = matrices.unit_rows(along, offsets - matvec(normals, x))

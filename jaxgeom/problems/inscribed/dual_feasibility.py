@@ -93,8 +93,12 @@ def without_tiny_weights(faces: Faces, state: Projection, rtol: Array) -> Projec
     steps leave tiny ones. So the light rows that see such a variable are dropped.
     """
     weights, magnitudes = state.weights, magnitudes_of(faces)
-    residual, terms = (matrices.vecmat(weights, rows) for rows in (faces.normals, magnitudes))
-    infeasible = jnp.abs(residual) > jnp.maximum(rtol, verdict.FLOOR * eps(rtol)) * terms
+    residual, residual_magnitudes = (
+        matrices.vecmat(weights, rows) for rows in (faces.normals, magnitudes)
+    )
+    infeasible = (
+        jnp.abs(residual) > jnp.maximum(rtol, verdict.FLOOR * eps(rtol)) * residual_magnitudes
+    )
     negligible = (weights > 0) & (weights < eps(rtol) ** 0.5)
     negligible &= matrices.matvec(magnitudes, infeasible.astype(rtol.dtype)) > 0
     return choose(

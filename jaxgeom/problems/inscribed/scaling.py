@@ -21,7 +21,12 @@ from jaxgeom.backends.indexing import take
 from jaxgeom.linalg.dense import max_abs
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.matrices import dense_only
-from jaxgeom.problems.polyhedra.normalise import Faces, height_sizes, offset_sizes, subset
+from jaxgeom.problems.polyhedra.normalise import (
+    Faces,
+    offset_magnitudes,
+    product_magnitudes,
+    subset,
+)
 from jaxgeom.solvers.active_set.basis import units_of
 from jaxgeom.solvers.verdict import FLOOR
 
@@ -72,7 +77,7 @@ def scaling_of(
 
     The units are of this `kind`, and are judged by the rows of the `sample`, or by all.
     """
-    rounding = eps(x) * (height_sizes(faces, x) + offset_sizes(faces))
+    rounding = eps(x) * (product_magnitudes(faces, x) + offset_magnitudes(faces))
     offsets, target = _offsets(slack, rounding, last, jnp.asarray(margins))
     # How far each variable can go before it changes some slack by the gap, or by all of it.
     changes = jnp.maximum(jnp.maximum(jnp.abs(offsets), target - last.radius), 4 * rounding)
@@ -86,7 +91,9 @@ def scaling_of(
     units = jnp.where((kind == int(Units.MOVES)) & (moves > 0), near, ranges)
 
     given = kind == int(Units.GIVEN)
-    factors = jnp.where(given, 1, quotient(1, height_sizes(faces._replace(rounding=None), units)))
+    factors = jnp.where(
+        given, 1, quotient(1, product_magnitudes(faces._replace(rounding=None), units))
+    )
     offsets = jnp.where(faces.live, offsets * factors, np.inf)
     tolerance = jnp.where(given & (last.floor < np.inf), last.floor / (4 * FLOOR), 0)
     return Scaling(jnp.where(given, 1, units), factors, offsets, tolerance)

@@ -23,21 +23,21 @@ from jaxgeom.solvers.active_set.null_space import NullSpace, null_space
 from jaxgeom.solvers.verdict import FLOOR
 
 # A row that is constant on the subspace is false if it misses by this many machine epsilons of
-# its size. It is generous, as the right-hand sides may have been rounded at a much larger point
-# than the origin. A smaller miss is judged at the centre, by the certificate.
+# its magnitude. It is generous, as the right-hand sides may have been rounded at a much larger
+# point than the origin. A smaller miss is judged at the centre, by the certificate.
 CONTRADICTION = 256
 # Problems share a factorisation if their variables' units agree within this many bits.
 UNIT_BITS = 10
 
 
 class Rounding(NamedTuple):
-    """The slack of a row at `z` is uncertain by about `eps * (magnitudes @ |z| + sizes)`."""
+    """The slack of a row at `z` has an error of about `eps * at(z)`."""
 
-    magnitudes: Array  # (m, d)
-    sizes: Array  # (m,)
+    magnitudes: Array  # (m, d): of the normals
+    offset_magnitudes: Array  # (m,)
 
     def at(self, z: Array) -> Array:
-        return matvec(self.magnitudes, jnp.abs(z)) + self.sizes
+        return matvec(self.magnitudes, jnp.abs(z)) + self.offset_magnitudes
 
 
 class RoundedRows(NamedTuple):
@@ -49,8 +49,8 @@ class RoundedRows(NamedTuple):
 
     @staticmethod
     def given(normals: Array, offsets: Array) -> "RoundedRows":
-        sizes = jnp.where(offsets < np.inf, jnp.abs(offsets), 0)
-        return RoundedRows(normals, offsets, Rounding(jnp.abs(normals), sizes))
+        magnitudes = jnp.where(offsets < np.inf, jnp.abs(offsets), 0)
+        return RoundedRows(normals, offsets, Rounding(jnp.abs(normals), magnitudes))
 
 
 class Subspace(NamedTuple):
@@ -67,7 +67,7 @@ class Subspace(NamedTuple):
     @property
     def false_rows(self) -> Array:
         """Which of the `constants` are negative beyond any rounding."""
-        return self.constants < -CONTRADICTION * eps(self.origin) * self.rounding.sizes
+        return self.constants < -CONTRADICTION * eps(self.origin) * self.rounding.offset_magnitudes
 
 
 class Factors(NamedTuple):
@@ -75,8 +75,8 @@ class Factors(NamedTuple):
 
     space: NullSpace
     units: Array  # (d,): the sizes of the variables that the pivots were chosen for
-    magnitudes: Array  # (m + p, d): what the rounding of each row is relative to
-    spread: Array  # (m + p, d): the same in the subspace's coordinates
+    magnitudes: Array  # (m + p, d): of the rows and the equalities
+    reduced_magnitudes: Array  # (m + p, d): the same in the subspace's coordinates
     along: Array  # (m, d): the unit rows in those coordinates, and zero where constant
     scales: Array  # (m,): the reciprocal norms of the rows' projections, and zero where constant
 
@@ -113,8 +113,8 @@ def factorise(rows: RoundedRows, equalities: RoundedRows) -> Factors:
     varies = (free[None] & (jnp.abs(combinations) > noise)).any(1)[: len(rows.offsets)]
     along = jnp.where(varies[:, None], matmul(rows.normals, basis), 0)
     along, scales, _ = unit_rows(along, jnp.ones_like(rows.offsets))
-    spread = matmul(magnitudes, jnp.abs(basis))
-    return Factors(space, units, magnitudes, spread, along, scales)
+    reduced_magnitudes = matmul(magnitudes, jnp.abs(basis))
+    return Factors(space, units, magnitudes, reduced_magnitudes, along, scales)
 
 
 def _own_factors(rows: RoundedRows, equalities: RoundedRows, shared: Factors | None) -> Factors:
@@ -136,15 +136,17 @@ def restrict(
     f, count = _own_factors(rows, equalities, shared), len(rows.offsets)
     pivots, basis, inverse = f.space
     origin = _origin(pivots, equalities.offsets)
-    normals, offsets, (_, sizes) = _stacked(rows, equalities)
-    rounding = Rounding(f.spread, Rounding(f.magnitudes, sizes).at(origin))
+    normals, offsets, (_, offset_magnitudes) = _stacked(rows, equalities)
+    rounding = Rounding(f.reduced_magnitudes, Rounding(f.magnitudes, offset_magnitudes).at(origin))
     slack, varies = offsets - matvec(normals, origin), (f.scales > 0) & (rows.offsets < np.inf)
     constants = jnp.concatenate([jnp.where(varies, np.inf, slack[:count]), -jnp.abs(slack[count:])])
     dimension = (pivots.ids < 0).sum(dtype=jnp.int32)
     subspace = Subspace(origin, basis, inverse, dimension, constants, rounding, equalities)
 
     scales = jnp.where(varies, f.scales, 0)
-    scaled = Rounding(f.spread[:count] * scales[:, None], rounding.sizes[:count] * scales)
+    scaled = Rounding(
+        f.reduced_magnitudes[:count] * scales[:, None], rounding.offset_magnitudes[:count] * scales
+    )
     along = matrices.keep_rows(f.along, varies)
     return subspace, RoundedRows(along, jnp.where(varies, slack[:count] * scales, np.inf), scaled)
 

@@ -168,14 +168,14 @@ def within(faces: Faces, equalities: RoundedRows, shared: Factors | None = None)
 
 
 def magnitudes_of(faces: Faces) -> Matrix:
-    """What the rounding of each entry of the normals is relative to."""
+    """The magnitudes of the normals: each entry has an error of about eps times its own."""
     if faces.rounding is not None:
         return faces.rounding.magnitudes
     return matrices.magnitudes(faces.normals)
 
 
-def height_sizes(faces: Faces, x: Array) -> Array:
-    """`|a| @ |x|` for each row, which the rounding of `a @ x` is relative to."""
+def product_magnitudes(faces: Faces, x: Array) -> Array:
+    """`|a| @ |x|` for each row: the magnitude of `a @ x`."""
     if isinstance(faces.normals, Sparse | Columns) or faces.rounding is not None:
         return matrices.matvec(magnitudes_of(faces), jnp.abs(x))
     # This form stores no copy of a large matrix.
@@ -183,10 +183,12 @@ def height_sizes(faces: Faces, x: Array) -> Array:
     return sum_over_columns(lambda part: abs(normals[:, part] * x[None, part]), *normals.shape)
 
 
-def offset_sizes(faces: Faces) -> Array:
+def offset_magnitudes(faces: Faces) -> Array:
     """`|b|` for each row, and what the equalities add to it. Zero for an ignored row."""
-    sizes = jnp.abs(faces.offsets) if faces.rounding is None else faces.rounding.sizes
-    return jnp.where(faces.live, sizes, 0)
+    magnitudes = (
+        jnp.abs(faces.offsets) if faces.rounding is None else faces.rounding.offset_magnitudes
+    )
+    return jnp.where(faces.live, magnitudes, 0)
 
 
 def slacks(faces: Faces, x: Array) -> Array:

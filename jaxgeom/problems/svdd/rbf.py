@@ -84,9 +84,9 @@ class Rows:
             powers -= own
             powers -= others
             if not own.max() + others.max() <= _EXPANDED:
-                sizes = own + others
-                faint = powers + 2.0**-40 * sizes < -_UNDERFLOW
-                i, j = np.nonzero(~(faint | (sizes <= _EXPANDED)))
+                magnitudes = own + others
+                faint = powers + 2.0**-40 * magnitudes < -_UNDERFLOW
+                i, j = np.nonzero(~(faint | (magnitudes <= _EXPANDED)))
                 powers[i, j] = -self._from_differences(other, numbers[rows][i], columns[j])
             np.expm1(powers, out=powers)
             powers -= self.lifts[rows, None]

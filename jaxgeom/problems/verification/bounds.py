@@ -41,9 +41,9 @@ def _float(value: Fraction, way: int) -> float:
     return math.nextafter(near, way * math.inf) if way * (value - Fraction(near)) > 0 else near
 
 
-def _may_be_least(values: np.ndarray, sizes: np.ndarray, dim: int) -> np.ndarray:
-    """Each value is within `(dim + 4) eps` of its size from the truth, or else is not finite."""
-    errors = 2 * (dim + 4) * _EPS * sizes
+def _may_be_least(values: np.ndarray, magnitudes: np.ndarray, dim: int) -> np.ndarray:
+    """Each value has an error of at most `(dim + 4) eps * magnitudes`, or else is not finite."""
+    errors = 2 * (dim + 4) * _EPS * magnitudes
     known = np.isfinite(np.abs(values) + errors)
     return ~known | (values - errors <= (values + errors).min(initial=np.inf, where=known))
 
@@ -68,8 +68,8 @@ def _least_distance(A: np.ndarray, b: np.ndarray, center: np.ndarray) -> float:
     """The least `(b - a @ center) / |a|`, rounded down."""
     squares = (A**2).sum(1)
     norms = np.sqrt(np.where((squares > _SMALL) & (squares < np.inf), squares, np.nan))
-    sizes = (np.abs(b) + np.abs(A) @ np.abs(center) + _SMALL) / norms + _SMALL
-    near = _may_be_least((b - A @ center) / norms, sizes, len(center))
+    magnitudes = (np.abs(b) + np.abs(A) @ np.abs(center) + _SMALL) / norms + _SMALL
+    near = _may_be_least((b - A @ center) / norms, magnitudes, len(center))
     rows, (x, unit) = _integers(np.c_[A[near], b[near]])[0], _integers(center)
     slacks = rows[:, -1] * unit.denominator - rows[:, :-1] @ x
     squares = (rows[:, :-1] ** 2).sum(1)

@@ -1,7 +1,7 @@
 """Square systems whose variables have different units.
 
-Every test here compares a number with the terms that it was summed from, and never with a norm.
-So rescaling a row or a variable changes no decision.
+Every test here compares a number with its own magnitude, the sum of the absolute values of its
+terms, and never with a norm. So rescaling a row or a variable changes no decision.
 """
 
 from typing import NamedTuple
@@ -15,10 +15,10 @@ from jaxgeom.linalg.dense import matvec, max_abs, row_sums
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.selection import first_true
 
-# A sum is zero if it is below this many machine epsilons times the size of its terms.
+# A sum is zero if it is below this many machine epsilons times its magnitude.
 CANCELLATION = 8
 # The first pass solves. The others are iterative refinement, which makes the residual of each
-# equation small against that equation's own terms.
+# equation small against that equation's own magnitude.
 _PASSES = 3
 
 
@@ -26,7 +26,7 @@ class Basis(NamedTuple):
     """n independent rows in n slots. A slot with id -1 holds the unit row of its own variable."""
 
     rows: Array  # (n, n)
-    magnitudes: Array  # (n, n): what the rounding of each entry is relative to
+    magnitudes: Array  # (n, n): of the rows
     inverse: Array  # (n, n)
     ids: Array  # (n,)
 
@@ -62,8 +62,8 @@ def solve_with_zeros(basis: Basis, target: Array) -> Array:
     """
     x, error = solve(basis, target, jnp.abs(target))
     cleaned = jnp.where(jnp.abs(x) <= error, 0, x)
-    sizes = matvec(basis.magnitudes, jnp.abs(cleaned)) + jnp.abs(target)
-    holds = jnp.abs(target - matvec(basis.rows, cleaned)) <= CANCELLATION / 2 * eps(x) * sizes
+    magnitudes = matvec(basis.magnitudes, jnp.abs(cleaned)) + jnp.abs(target)
+    holds = jnp.abs(target - matvec(basis.rows, cleaned)) <= CANCELLATION / 2 * eps(x) * magnitudes
     return jnp.where(holds.all(), cleaned, x)
 
 
@@ -101,7 +101,7 @@ def eliminate(rows: Array, magnitudes: Array, units: Array) -> Basis:
     `units`. Each row is solved for its largest term, so that no variable is computed as the
     small difference of large ones.
     """
-    row_sizes = max_abs(rows * units[None], 1)
+    largest_terms = max_abs(rows * units[None], 1)
 
     def going(state: tuple[Basis, Array, Array]) -> Array:
         basis, _, waiting = state
@@ -110,23 +110,23 @@ def eliminate(rows: Array, magnitudes: Array, units: Array) -> Basis:
     def turn(state: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
         basis, tableau, waiting = state
         free_units = jnp.where(basis.ids < 0, units, 0)
-        remaining = quotient(max_abs(tableau * free_units[None], 1), row_sizes)
+        remaining = quotient(max_abs(tableau * free_units[None], 1), largest_terms)
         index = position_of_max(jnp.where(waiting, jnp.where(remaining > 0, remaining, 0), -1))
-        row, sizes = pick(rows, index), pick(magnitudes, index)
-        combination = coefficients(basis, row, sizes)
+        row, row_magnitudes = pick(rows, index), pick(magnitudes, index)
+        combination = coefficients(basis, row, row_magnitudes)
         terms = jnp.abs(combination) * free_units
         slot, independent = position_of_max(terms), terms.max() > 0
         # A dependent row changes nothing, because the slot is then exchanged for itself.
         same = (lax.iota(jnp.int32, len(units)) == slot).astype(rows.dtype)
         combination = jnp.where(independent, combination, same)
         kept = pick(basis.rows, slot), pick(basis.magnitudes, slot), pick(basis.ids, slot)
-        row, sizes, number = choose(independent, (row, sizes, index), kept)
-        basis = exchange(basis, slot, row, sizes, number, combination)
+        row, row_magnitudes, number = choose(independent, (row, row_magnitudes, index), kept)
+        basis = exchange(basis, slot, row, row_magnitudes, number, combination)
         return basis, _pivoted(tableau, slot, combination), put(waiting, index, False)
 
     identity = jnp.eye(len(units), dtype=rows.dtype)
     start = Basis(identity, identity, identity, jnp.full(len(units), -1, jnp.int32))
-    return lax.while_loop(going, turn, (start, rows, row_sizes > 0))[0]
+    return lax.while_loop(going, turn, (start, rows, largest_terms > 0))[0]
 
 
 def intercepts(rows: Array, sizes: Array) -> Array:

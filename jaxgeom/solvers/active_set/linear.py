@@ -168,10 +168,10 @@ def _pass(program: Program, p: Part, ids: Array | None, s: _State) -> _State:
 def _within_span(program: Program) -> tuple[Program, Array]:
     """The same program in an orthonormal basis of its rows' span, and that basis."""
     normals, ones = program.columns(program.normals, None)[:-1], jnp.ones_like(program.offsets)
-    span, sizes = jnp.linalg.qr(normals)[0], ones
+    span, row_magnitudes = jnp.linalg.qr(normals)[0], ones
     if program.magnitudes is not None:
-        sizes = max_abs(program.columns(program.magnitudes, None), 0)
-    within, magnitudes = matmul(normals.T, span), jnp.outer(sizes, ones)
+        row_magnitudes = max_abs(program.columns(program.magnitudes, None), 0)
+    within, magnitudes = matmul(normals.T, span), jnp.outer(row_magnitudes, ones)
     return program._replace(normals=within, magnitudes=magnitudes, units=ones, factors=ones), span
 
 

@@ -20,8 +20,7 @@ class Program(NamedTuple):
     """
 
     normals: Matrix  # (m, d)
-    # What the rounding of each entry of the normals is relative to, or None for the entry itself.
-    magnitudes: Array | None
+    magnitudes: Array | None  # of the normals, or None for `|normals|`
     units: Array  # (d,)
     factors: Array  # (m,)
     offsets: Array  # (m,): +inf for a row to ignore

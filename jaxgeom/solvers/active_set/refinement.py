@@ -10,7 +10,7 @@ from jaxgeom.linalg.floats import eps
 from jaxgeom.solvers.active_set.tableau import FLAT, Tableau, objective_of
 
 _STEPS = 3  # for the multipliers: the first solves, and the others correct
-_FEASIBLE = 8  # machine epsilons of a variable's terms: half of what the certificate allows
+_FEASIBLE = 8  # machine epsilons of a residual's magnitude: half of what the certificate allows
 _WELL_CONDITIONED = 16  # the squared norm of a row of the inverse
 
 
@@ -24,23 +24,25 @@ def refined_point(t: Tableau, basis: Array, offsets: Array, z: Array) -> Array:
 
 
 def refined_duals(t: Tableau, basis: Array, magnitudes: Array) -> Array:
-    """`t.duals` afresh, accurate to each variable's own terms.
+    """`t.duals` afresh, with a residual that is small componentwise.
 
     Each step corrects `y = max(duals, 0)`, until `|objective - y @ basis| <= 8 eps y @ magnitudes`.
     A dual within its own error becomes an exact zero. But a multiplier above eps stays, whatever
     its sign, as the others are feasible only with it: a negative one must leave by a pivot.
     """
-    unit, sizes = eps(basis), jnp.abs(t.inverse)
+    unit, abs_inverse = eps(basis), jnp.abs(t.inverse)
 
     def refine(state: tuple[Array, Array]) -> tuple[Array, Array]:
         weights = jnp.where(t.used, jnp.maximum(state[0], 0), 0)
         residual = objective_of(weights) - vecmat(weights, basis)
-        terms = vecmat(weights, magnitudes)
-        matters = jnp.abs(residual) > _FEASIBLE * unit * terms
+        residual_magnitudes = vecmat(weights, magnitudes)
+        matters = jnp.abs(residual) > _FEASIBLE * unit * residual_magnitudes
         residual = jnp.where(matters, residual, 0)
         # The inverse's own error, and the rounding of the residual.
-        noise = 2 * FLAT * (jnp.abs(residual) + max_abs(residual)) + jnp.where(matters, terms, 0)
-        duals, error = weights + matvec(t.inverse, residual), matvec(sizes, noise)
+        noise = 2 * FLAT * (jnp.abs(residual) + max_abs(residual)) + jnp.where(
+            matters, residual_magnitudes, 0
+        )
+        duals, error = weights + matvec(t.inverse, residual), matvec(abs_inverse, noise)
         error = jnp.where(t.used, jnp.minimum(error, 1), error)
         return jnp.where(jnp.abs(duals) > unit * error, duals, 0), matters.any()
 

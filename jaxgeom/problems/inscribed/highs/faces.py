@@ -27,10 +27,10 @@ class Evaluation(NamedTuple):
     distances: np.ndarray  # (m,): inf for a row that is ignored or constant
     scales: np.ndarray  # (m,): the reciprocal norms of the other rows
     constants: np.ndarray  # (m + p,): as in `Subspace`
-    sizes: np.ndarray  # (m + p,): what the rounding of each slack is relative to
+    magnitudes: np.ndarray  # (m + p,): of the slacks
 
     def misses(self, epsilons: float) -> np.ndarray:
-        return self.constants < -epsilons * EPS * self.sizes
+        return self.constants < -epsilons * EPS * self.magnitudes
 
     @property
     def is_feasible(self) -> bool:
@@ -42,16 +42,18 @@ def evaluate(
     model: Model, tight: np.ndarray, factors: Factors, point: np.ndarray | None
 ) -> Evaluation:
     """At `point`, or else at the subspace's origin, which has rounding of its own."""
-    point, spread = origin_of(model, tight, factors) if point is None else (point, np.abs(point))
+    point, point_magnitudes = (
+        origin_of(model, tight, factors) if point is None else (point, np.abs(point))
+    )
     rows, offsets = sparse.vstack([model.A, model.A_eq], "csr"), np.r_[model.b, model.b_eq]
     slack, count = offsets - rows @ point, len(model.b)
-    sizes = np.where(np.isfinite(offsets), np.abs(offsets) + abs(rows) @ spread, 0)
+    magnitudes = np.where(np.isfinite(offsets), np.abs(offsets) + abs(rows) @ point_magnitudes, 0)
     live = model.live & (factors.norms > 0)
     constants = np.where(np.r_[tight, np.ones(len(model.b_eq), bool)], -np.abs(slack), slack)
     constants[:count][live] = np.inf
     scales = np.divide(1, factors.norms, out=np.zeros(count), where=live)
     distances = np.where(live, np.where(live, slack[:count], 0) * scales, np.inf)
-    return Evaluation(point, distances, scales, constants, sizes)
+    return Evaluation(point, distances, scales, constants, magnitudes)
 
 
 def width_of(factors: Factors) -> int:
@@ -59,8 +61,10 @@ def width_of(factors: Factors) -> int:
 
 
 def _rounding(here: Evaluation, magnitudes: Any) -> Rounding:
-    sizes: Any = np.where(here.distances < np.inf, here.sizes[: len(here.scales)], 0) * here.scales
-    return Rounding(magnitudes, sizes)
+    offset_magnitudes: Any = (
+        np.where(here.distances < np.inf, here.magnitudes[: len(here.scales)], 0) * here.scales
+    )
+    return Rounding(magnitudes, offset_magnitudes)
 
 
 def around(here: Evaluation, factors: Factors) -> Faces:
@@ -98,7 +102,7 @@ def orthonormal(model: Model, here: Evaluation, factors: Factors) -> Faces:
         inverse,
         np.int32(len(free)),
         here.constants,
-        Rounding(magnitudes, here.sizes),  # type: ignore[arg-type]
+        Rounding(magnitudes, here.magnitudes),  # type: ignore[arg-type]
         RoundedRows(model.A_eq.toarray(), model.b_eq, None),  # type: ignore[arg-type]
     )
     parts: Any = (

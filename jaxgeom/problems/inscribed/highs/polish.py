@@ -14,9 +14,11 @@ _VANISHED = 1e-2
 
 
 def misses(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
-    """Each entry of `matrix @ vector`, as a fraction of its own terms."""
-    terms = abs(matrix) @ np.abs(vector)
-    return np.divide(matrix @ vector, terms, out=np.zeros(len(terms)), where=terms > 0)
+    """Each entry of `matrix @ vector`, as a fraction of its magnitude."""
+    magnitudes = abs(matrix) @ np.abs(vector)
+    return np.divide(
+        matrix @ vector, magnitudes, out=np.zeros(len(magnitudes)), where=magnitudes > 0
+    )
 
 
 def onto_null_space(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
@@ -31,9 +33,9 @@ def onto_null_space(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
             best, least = vector, worst
         if not worst > 2 * EPS:
             break
-        terms = abs(matrix) @ np.abs(vector)
-        used = terms > 0
-        fractions = scaled(matrix[used], 1 / terms[used], vector)
+        magnitudes = abs(matrix) @ np.abs(vector)
+        used = magnitudes > 0
+        fractions = scaled(matrix[used], 1 / magnitudes[used], vector)
         # The normal equations would be dense, since every touching row holds the radius.
         ridges = (sparse.eye_array(size) * _RIDGE for size in fractions.shape)
         system = sparse.block_array([[-next(ridges), fractions], [fractions.T, next(ridges)]])

@@ -68,9 +68,9 @@ def _polished_weights(
     """The weights, each one's largest part in a variable's sum, and their dual infeasibility."""
     matrix = sparse.vstack([rows, equalities]).T.tocsr()
     both = onto_null_space(matrix, np.r_[answer.weights, answer.multipliers])
-    terms = abs(matrix) @ np.abs(both)
+    magnitudes = abs(matrix) @ np.abs(both)
     weights = both[: rows.shape[0]]
-    fractions = row_maxima(scaled(rows, weights, 1 / np.where(terms > 0, terms, 1)))
+    fractions = row_maxima(scaled(rows, weights, 1 / np.where(magnitudes > 0, magnitudes, 1)))
     return weights, fractions, np.abs(misses(matrix, both)).max(initial=0)
 
 

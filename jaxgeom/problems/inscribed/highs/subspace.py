@@ -25,7 +25,7 @@ class Factors(NamedTuple):
     directions: sparse.csr_array  # (d, k)
     triangle: np.ndarray  # (k, k): `directions` is this matrix behind orthonormal columns
     along: sparse.csr_array  # (m, k): the rows, and zero for those that are constant
-    magnitudes: sparse.csr_array  # (m + p, k): what the rounding of each entry is relative to
+    magnitudes: sparse.csr_array  # (m + p, k): of the rows and the equalities along them
     norms: np.ndarray  # (m,): of the rows' projections
     sound: bool  # no pivot was mere rounding, and every equality is constant along the directions
 
@@ -41,8 +41,8 @@ def _inverse(square: sparse.csr_array) -> sparse.csr_array:
 
 
 def _refined(rows: Any, inverse: Any, targets: Any, start: Any) -> tuple[Any, Any]:
-    """The solution of `rows @ x = targets` that has the free variables of `start`, and what its
-    rounding is relative to. Entries within their error are zero, so fixed variables stay fixed."""
+    """The solution of `rows @ x = targets` that has the free variables of `start`, and its
+    magnitudes. Entries within their error are zero, so fixed variables stay fixed."""
     x = start + inverse @ (targets - rows @ start)
     residual = targets - rows @ x
     inherited = abs(inverse) @ (abs(rows) @ abs(x) + abs(targets))
@@ -69,15 +69,21 @@ def factorise(model: Model, tight: np.ndarray, units: np.ndarray) -> Factors:
     condition = (abs(inverse) * abs(square).T).sum(1).max(initial=0)
     inverse = identity[:, basic] @ scaled(inverse, units[basic], sizes[chosen])
     zeros = sparse.csr_array((len(chosen), len(free)))
-    directions, spread = _refined(equalities[chosen], inverse, zeros, identity[:, free])
+    directions, direction_magnitudes = _refined(
+        equalities[chosen], inverse, zeros, identity[:, free]
+    )
 
     order = np.argsort(-row_maxima(directions.T.tocsr()) * units[free], kind="stable")
-    free, directions, spread = free[order], directions[:, order], spread[:, order]
+    free, directions, direction_magnitudes = (
+        free[order],
+        directions[:, order],
+        direction_magnitudes[:, order],
+    )
     moving = directions[np.diff(directions.indptr) > 0].toarray()
     triangle = np.asarray(np.linalg.qr(moving, "r")) if len(free) else moving
 
     rows = sparse.vstack([model.A, model.A_eq], "csr")
-    products, magnitudes = rows @ directions, abs(rows) @ spread
+    products, magnitudes = rows @ directions, abs(rows) @ direction_magnitudes
     varies = _varies(products, magnitudes)
     along = scaled(products[:count], varies[:count] & ~tight)
     along.eliminate_zeros()
@@ -89,6 +95,6 @@ def factorise(model: Model, tight: np.ndarray, units: np.ndarray) -> Factors:
 
 
 def origin_of(model: Model, tight: np.ndarray, factors: Factors) -> tuple[np.ndarray, np.ndarray]:
-    """The point whose free variables are zero, and what its rounding is relative to."""
+    """The point whose free variables are zero, and its magnitudes."""
     rows, targets = (part[factors.chosen] for part in model.equalities(tight))
     return _refined(rows, factors.inverse, targets, np.zeros(rows.shape[1]))
