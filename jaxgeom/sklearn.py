@@ -57,7 +57,7 @@ class SVDD(OutlierMixin, BaseEstimator):
       degree: of `"poly"`.
       coef0: of `"poly"`.
       tol: the gap that counts as optimal, relative to the cost.
-      max_iter: the cap on steps, or -1 for the solver's own.
+      max_iter: the limit on steps, or -1 for the solver's own.
 
     Attributes:
       radius_: of the ball, in feature space.
@@ -161,22 +161,22 @@ class SVDD(OutlierMixin, BaseEstimator):
             raise ValueError(f"a precomputed kernel must be a square matrix; got shape {X.shape}")
         kept = np.flatnonzero(counts)
         X, counts = X if counts.all() else X[kept], counts[kept]
-        shares = counts / counts.sum()
-        self._gamma = self._chosen_gamma(X, shares) if self.kernel in ("rbf", "poly") else 0.0
+        fractions = counts / counts.sum()
+        self._gamma = self._chosen_gamma(X, fractions) if self.kernel in ("rbf", "poly") else 0.0
         dense_linear = self.kernel == "linear" and not sparse.issparse(X)
-        self._origin = shares @ X if dense_linear else rbf.central_point(X)
+        self._origin = fractions @ X if dense_linear else rbf.central_point(X)
         if self.kernel == "precomputed":
             block, diagonal = self._block(X, kept), X[np.arange(len(X)), kept]
         else:
             rows = self._prepared(X)
             block, diagonal = self._block(rows, rows), self._diagonal(rows)
-        cap = None if self.max_iter == -1 else self.max_iter
-        ball, self._center = on_demand.solve(block, diagonal, counts, self.nu, self.tol, cap)
+        limit = None if self.max_iter == -1 else self.max_iter
+        ball, self._center = on_demand.solve(block, diagonal, counts, self.nu, self.tol, limit)
         if ball.status == Status.INVALID:
             raise ValueError("the kernel is not finite, symmetric and positive semidefinite on X")
         if not ball.ok:
-            capped = ball.status == Status.MAX_STEPS
-            advice = "raise max_iter or tol" if capped else "rounding is too large, so scale X"
+            exhausted = ball.status == Status.MAX_STEPS
+            advice = "raise max_iter or tol" if exhausted else "rounding is too large, so scale X"
             message = f"the gap is {ball.gap:.1e} at a cost of {ball.cost:.1e}; {advice}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
 

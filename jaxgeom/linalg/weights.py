@@ -13,7 +13,7 @@ def on_simplex(weights: Array, allowed: Array) -> Array:
     return weights * quotient(1, weights.sum())
 
 
-def soft_min(values: Array, mu: Array) -> tuple[Array, Array]:
+def smoothed_min(values: Array, mu: Array) -> tuple[Array, Array]:
     """`-mu log sum exp(-values / mu)` and its gradient, the weights of Proposition B.1."""
     least = lax.stop_gradient(values.min())
     finite = values < np.inf  # kept out of the quotient, whose derivative in mu would be NaN

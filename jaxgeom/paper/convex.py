@@ -14,7 +14,7 @@ from jaxgeom.inputs.types import ArrayLike, Scalar
 from jaxgeom.linalg.dense import matvec, vecmat
 from jaxgeom.linalg.floats import quotient, tiny
 from jaxgeom.linalg.matrices import dense_only
-from jaxgeom.linalg.weights import soft_min
+from jaxgeom.linalg.weights import smoothed_min
 from jaxgeom.paper import arguments, halving
 from jaxgeom.problems.enclosing.first_order import Dual, dual_of
 from jaxgeom.problems.inscribed.accelerated import Point, coupled
@@ -29,7 +29,7 @@ def algorithm_4_step(
     """Lines 5 to 8, for rows `normals @ x <= offsets`."""
     alpha, tau = paper_weights(k, 1 / mu)
     v = coupled(tau, z, w)
-    gradient = vecmat(soft_min(v.slack, mu)[1], normals)  # of -f_mu
+    gradient = vecmat(smoothed_min(v.slack, mu)[1], normals)  # of -f_mu
     products = matvec(normals, gradient)
     return v.moved(mu, gradient, products), z.moved(alpha, gradient, products)
 
@@ -43,7 +43,7 @@ class _Ascent(NamedTuple):
 
 def _ascent(normals: Array, b: Array, mu: Array, steps: Array) -> halving.Trial[_Ascent]:
     def smoothed(point: Point) -> Array:
-        return soft_min(point.slack, mu)[0] + mu * math.log(len(b))
+        return smoothed_min(point.slack, mu)[0] + mu * math.log(len(b))
 
     def step(k: Array, old: _Ascent) -> _Ascent:
         w, z = algorithm_4_step(normals, mu, k, old.w, old.z)
@@ -62,7 +62,7 @@ def _algorithm_4(A: Array, b: Array, mu: Array, steps: Array) -> Array:
 
 
 def max_ib_convex_solver(A: ArrayLike, b: ArrayLike, mu: Scalar, steps: Scalar) -> Array:
-    """Algorithm 4: the best of `steps` accelerated steps on the soft minimum f_mu.
+    """Algorithm 4: the best of `steps` accelerated steps on the smoothed minimum f_mu.
 
     `A` is `(m, d)`, `b` is `(m,)`, and the centre is `(d,)`. It carries no proof.
 

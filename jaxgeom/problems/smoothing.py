@@ -1,6 +1,6 @@
 """Newton's method, and the derivative of its answer, for the entropy-smoothed program
 
-maximise  soft_min(offsets - rows @ x, mu) - curvature * |x|^2 / 2.
+maximise  smoothed_min(offsets - rows @ x, mu) - curvature * |x|^2 / 2.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve
 from jaxgeom.linalg.dense import dot, matmul, matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps, quotient, tiny
 from jaxgeom.linalg.matrices import row_squares
-from jaxgeom.linalg.weights import soft_min
+from jaxgeom.linalg.weights import smoothed_min
 from jaxgeom.runtime.batching import alone
 from jaxgeom.solvers.active_set.null_space import null_space, pseudo_inverse
 
@@ -28,10 +28,10 @@ class Program(NamedTuple):
     magnitudes: Array | None = None  # of the rows, or None for `|rows|`
 
     def weights(self, x: Array) -> Array:
-        return soft_min(self.offsets - matvec(self.rows, x), self.mu)[1]
+        return smoothed_min(self.offsets - matvec(self.rows, x), self.mu)[1]
 
     def value(self, x: Array) -> Array:
-        least = soft_min(self.offsets - matvec(self.rows, x), self.mu)[0]
+        least = smoothed_min(self.offsets - matvec(self.rows, x), self.mu)[0]
         return least - self.curvature / 2 * dot(x, x) if self.curvature else least
 
     def gradient(self, x: Array) -> Array:

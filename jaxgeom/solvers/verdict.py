@@ -41,13 +41,13 @@ def distance_floor(distance: Array, center: Array) -> Array:
     return eps(distance) * (FLOOR * distance + norm(center))
 
 
-def share(like: Array) -> float:
+def excused_fraction(like: Array) -> float:
     """The largest fraction of an answer that rounding may excuse: a fifth of its digits remain."""
     return eps(like) ** 0.2
 
 
 def limited(floor: Array, value: Array) -> Array:
-    return jnp.minimum(floor, share(value) * value)
+    return jnp.minimum(floor, excused_fraction(value) * value)
 
 
 def resolved(rounding: Array, value: Array, rtol: Array | float) -> Array:

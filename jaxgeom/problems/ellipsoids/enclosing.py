@@ -69,7 +69,7 @@ def _thickness(extents: Array, origin: Array) -> Array:
     would be a visible fraction of the cloud. A cloud is never flat just for being far away.
     """
     roundings = _PROVABLE if origin.dtype == np.float64 else 2
-    most = verdict.share(origin) / eps(origin) * extents.max()
+    most = verdict.excused_fraction(origin) / eps(origin) * extents.max()
     return 2 * FLOOR * extents + jnp.minimum(roundings * (extents + jnp.abs(origin)), most)
 
 

@@ -35,7 +35,7 @@ from jaxgeom.solvers import verdict
 from jaxgeom.solvers.rounds import Round, in_rounds
 from jaxgeom.solvers.verdict import FLOOR
 
-# An ordinary problem needs 7 to 20 steps, and an unbounded one would go on to any cap.
+# An ordinary problem needs 7 to 20 steps, and an unbounded one would go on to any limit.
 _FIRST_STEPS = 48
 _FEW_DIMENSIONS = 32  # beyond these, a long polytope may need more
 
@@ -98,7 +98,7 @@ def _rays(faces: Faces, line: Array) -> Faces:
 
 
 def first_steps(faces: Faces, options: Options) -> Array:
-    """The cap on a first try, which does not know yet whether the polyhedron is bounded."""
+    """The step limit of a first try, which does not know yet whether the polyhedron is bounded."""
     count, dim = faces.normals.shape
     by_parts = working_sets.width_of(count, dim, centred=False)
     return jnp.minimum(
@@ -107,9 +107,9 @@ def first_steps(faces: Faces, options: Options) -> Array:
 
 
 def from_ball(
-    faces: Faces, ids: Array | None, ball: Ball, unbounded: Array, cap: Array, options: Options
+    faces: Faces, ids: Array | None, ball: Ball, unbounded: Array, limit: Array, options: Options
 ) -> tuple[Ellipsoid, Array]:
-    """The certified ellipsoid within `cap` steps, and whether a search for rays cannot help.
+    """The certified ellipsoid within `limit` steps, and whether a search for rays cannot help.
 
     The solver sees only the rows `ids`, padded with -1. The certificate sees all.
     """
@@ -119,8 +119,8 @@ def from_ball(
     )
     part = faces if ids is None else subset(faces, ids)
     normals, slack = dense_only(part.normals), slacks(part, start)
-    capped = options._replace(max_steps=jnp.where(has_interior & ~unbounded, cap, 0))
-    found = working_sets.solve(stored(normals.T), slack, _unused(faces), capped)
+    limited = options._replace(max_steps=jnp.where(has_interior & ~unbounded, limit, 0))
+    found = working_sets.solve(stored(normals.T), slack, _unused(faces), limited)
     if ids is not None:
         found = found._replace(rows=renumbered(found.rows, ids))
     solution = Solution(found._replace(center=start + found.center), ball, unbounded)
@@ -141,9 +141,9 @@ def solve(
         found = ball_of(part, *exact.search(part, inner, idle), inner)
         ball = choose(later, ball, found._replace(weights=found.weights[:count]))
         unbounded = later & (found.ok | (found.status == int(Status.UNBOUNDED)))
-        cap = jnp.where(later, options.max_steps, first_steps(faces, options))
+        limit = jnp.where(later, options.max_steps, first_steps(faces, options))
         result, final = from_ball(
-            faces, ids, ball, unbounded, jnp.where(idle | (number == 1), 0, cap), options
+            faces, ids, ball, unbounded, jnp.where(idle | (number == 1), 0, limit), options
         )
         return Round(result, final | unbounded, ball)
 

@@ -54,7 +54,7 @@ class _Point(NamedTuple):
 class _Search(NamedTuple):
     point: _Point
     best: Guess
-    idle: Array
+    stalls: Array
     steps: Array
     going: Array
 
@@ -134,9 +134,9 @@ def _step(centred: bool, goal: _Goal, s: _Search) -> _Search:
     # While the ellipsoid still grows, a gap says little, and the latest guess is the best.
     growing = jnp.isfinite(new.gap) & (s.best.gap > 0.1)
     better = ((new.gap < s.best.gap) | growing) & (centred or (p.distances > 0).all())
-    best, idle = choose(better, new, s.best), jnp.where(better | growing, 0, s.idle + 1)
-    going = (best.gap > goal.aim) & jnp.isfinite(new.gap) & (idle < _PATIENCE)
-    return _Search(p, best, idle, s.steps + 1, going & (s.steps + 1 < goal.max_steps))
+    best, stalls = choose(better, new, s.best), jnp.where(better | growing, 0, s.stalls + 1)
+    going = (best.gap > goal.aim) & jnp.isfinite(new.gap) & (stalls < _PATIENCE)
+    return _Search(p, best, stalls, s.steps + 1, going & (s.steps + 1 < goal.max_steps))
 
 
 def solve(

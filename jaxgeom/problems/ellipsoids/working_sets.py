@@ -162,8 +162,8 @@ def solve(
         part = la.product(old.frame, held, small)
         if not centred:
             part, remaining = _in_a_box(part, remaining, unused)
-        cap = jnp.where(idle, 0, options.max_steps - old.steps)
-        guess, steps = interior_point.solve(part, remaining, unused, aim, cap, centred)
+        limit = jnp.where(idle, 0, options.max_steps - old.steps)
+        guess, steps = interior_point.solve(part, remaining, unused, aim, limit, centred)
 
         frame, center, remaining = la.product(guess.frame, old.frame, small), old.center, slacks
         unfinished = guess.weights[width:].sum() > aim  # the box holds it back

@@ -35,7 +35,7 @@ _BLOCK_STEPS = 12
 # L shrinks by this factor after a step that it allowed, and doubles after one that it did not.
 _RELAXATION = 0.8
 # L starts at the first fraction of the paper's constant. The second keeps alpha finite.
-_FIRST_SHARE, _LEAST_SHARE = 0.25, 1e-4
+_FIRST_FRACTION, _LEAST_FRACTION = 0.25, 1e-4
 
 
 class _Mirror(NamedTuple):
@@ -87,7 +87,7 @@ def _step(dual: Dual, largest: Array, s: _State) -> _State:
     # The objective is quadratic, so up to rounding this is exactly the descent condition.
     curvature = dot(new.mean - old.mean, new.mean - old.mean) - (4 * eps(z)) ** 2 * largest
     allowed = curvature <= s.lipschitz * jnp.abs(z - old.z).sum() ** 2
-    relaxed = jnp.maximum(_RELAXATION * s.lipschitz, _LEAST_SHARE * largest)
+    relaxed = jnp.maximum(_RELAXATION * s.lipschitz, _LEAST_FRACTION * largest)
     mirror, lipschitz = choose(allowed, (new, relaxed), (old, 2 * s.lipschitz))
     return _State(record, mean, mirror, lipschitz, s.steps + 1)
 
@@ -112,6 +112,6 @@ def solve(frame: Frame, options: Options) -> Solution:
     log_z, z = uniform(dual.mask, largest.dtype)
     record, mean = first_record(dual, z), dual.mean(z)
     mirror = _Mirror(z, log_z, mean, *map(jnp.zeros_like, (largest, mean, z)))
-    start = _State(record, mean, mirror, _FIRST_SHARE * largest, jnp.int32(0))
+    start = _State(record, mean, mirror, _FIRST_FRACTION * largest, jnp.int32(0))
     end = lax.while_loop(going, block, start)
     return end.record.solution(end.steps)

@@ -26,7 +26,7 @@ from jaxgeom.solvers.verdict import Solution
 # A block of steps reads each column this often. The smoothing changes only between blocks.
 _PASSES = 8
 # At its optimum the smoothed problem leaves a gap of a few mu, so mu is this fraction of the gap.
-_SMOOTHING_SHARE = 1 / 32
+_SMOOTHING_FRACTION = 1 / 32
 
 
 class _State(NamedTuple):
@@ -52,13 +52,13 @@ def solve(frame: Frame, options: Options) -> Solution:
         gradient = dual.gradient(center)
         record = s.record.with_center(center, gradient)
         record = record.with_weights(iterate.y, dual.variance(iterate.y, dual.mean(iterate.y)))
-        mu = jnp.clip(_SMOOTHING_SHARE * (record.upper - record.lower), tiny(s.mu), s.mu)
+        mu = jnp.clip(_SMOOTHING_FRACTION * (record.upper - record.lower), tiny(s.mu), s.mu)
         return _State(iterate._replace(values=gradient), record, mu, steps)
 
     def going(s: _State) -> Array:
         return s.record.open(options.rtol) & (s.steps < options.max_steps) & ~frame.invalid
 
     record = first_record(dual, iterate.y)
-    start = _State(iterate, record, _SMOOTHING_SHARE * record.upper, jnp.int32(0))
+    start = _State(iterate, record, _SMOOTHING_FRACTION * record.upper, jnp.int32(0))
     end = lax.while_loop(going, block, start)
     return end.record.solution(end.steps)

@@ -21,7 +21,7 @@ from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps
-from jaxgeom.linalg.weights import on_simplex, soft_min
+from jaxgeom.linalg.weights import on_simplex, smoothed_min
 from jaxgeom.problems.inscribed import dual_feasibility, first_order
 from jaxgeom.problems.inscribed.first_order import Estimate, Search
 from jaxgeom.problems.polyhedra.normalise import Faces, slacks
@@ -79,9 +79,9 @@ def _metric(faces: Faces, ascent: _Ascent, search: Search) -> Array:
         )
 
     def whitened() -> Array:
-        # The soft minimum's weights give the curvature here, and the tail that of the faces ahead.
+        # The smoothing's weights give the curvature here, and the tail that of the faces ahead.
         slack, mu = ascent.w.slack, ascent.mu
-        nearby = soft_min(slack, mu)[1] + on_simplex(first_order.tail(slack, mu), faces.live)
+        nearby = smoothed_min(slack, mu)[1] + on_simplex(first_order.tail(slack, mu), faces.live)
         weights = jnp.where(search.ascending, nearby, search.projection.weights)
         return metrics.whitening(faces.normals, weights)
 
@@ -103,7 +103,7 @@ def _step(
     ascending, projection = search.ascending, search.projection
     alpha, tau = adaptive_weights(old.total, old.lipschitz)
     v = coupled(tau, old.z, old.w)
-    value, weights = soft_min(v.slack, old.mu)
+    value, weights = smoothed_min(v.slack, old.mu)
 
     # Of what is minimised, which in the ascent is -f.
     gradient = matrices.vecmat(jnp.where(ascending, weights, projection.weights), faces.normals)
@@ -145,7 +145,7 @@ def solve(faces: Faces, options: Options) -> Solution:
         )
         # The slacks that were carried along have gathered rounding.
         w, z = (Point(point.x, slacks(faces, point.x)) for point in (ascent.w, ascent.z))
-        return ascent._replace(w=w, z=z), search, Estimate(w.x, soft_min(w.slack, mu)[1])
+        return ascent._replace(w=w, z=z), search, Estimate(w.x, smoothed_min(w.slack, mu)[1])
 
     mu = first_order.first_smoothing(faces)
     origin = Point(jnp.zeros(faces.normals.shape[1], mu.dtype), faces.offsets)

@@ -148,12 +148,12 @@ def sliver_error(faces: Faces, dual: Dual, slack: Array) -> Array:
     normal = matrices.take_rows(faces.normals, heaviest[None])[0]
 
     def error(_: Array) -> Array:
-        # Any direction along the heaviest face, with a like share for each variable.
+        # Any direction along the heaviest face, with a like part for each variable.
         along = jnp.cos(lax.iota(normal.dtype, len(normal))) / jnp.where(normal == 0, 1, normal)
         along -= normal * quotient(dot(normal, along), dot(normal, normal))
         rates = jnp.abs(matrices.matvec(faces.normals, along))
-        spread = max_abs(rates) - least(jnp.where(faces.live, rates, np.inf))
-        tilt = quotient(spread, dot(jnp.abs(normal), jnp.abs(along)))
+        variation = max_abs(rates) - least(jnp.where(faces.live, rates, np.inf))
+        tilt = quotient(variation, dot(jnp.abs(normal), jnp.abs(along)))
         farthest = max_abs(jnp.where(faces.live, slack, 0))
         length = jnp.where(tilt > _PARALLEL * eps(tilt), farthest / tilt, farthest)
         return jnp.where((tilt > 0) & (tilt < _SLIVER), eps(tilt) * length, 0)

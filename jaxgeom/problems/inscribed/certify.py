@@ -84,7 +84,7 @@ def closed(f: Figures) -> Array:
 
 def significant(f: Figures) -> Array:
     """`s - r <= granted + max(u, eps^0.2 r)`: rounding may not take the leading digits."""
-    excused = jnp.maximum(f.floor / FLOOR, verdict.share(f.floor) * f.radius)
+    excused = jnp.maximum(f.floor / FLOOR, verdict.excused_fraction(f.floor) * f.radius)
     return f.mean_slack - f.radius <= f.granted + excused
 
 

@@ -1,8 +1,8 @@
 """The loop of both first-order inscribed methods: a block of steps, then a check of the gap.
 
-A method ascends the soft minimum of the slacks, `-mu log sum exp(-slack / mu)`. Whenever it has
+A method ascends the smoothed minimum of the slacks, `-mu log sum exp(-slack / mu)`. Whenever it has
 converged, the check shrinks `mu` as Algorithm 5 does, but by the gap that it sees instead of a
-known aspect ratio. Once the soft minimum's weights suggest a small enough gap, the steps go to
+known aspect ratio. Once the smoothed minimum's weights suggest a small enough gap, the steps go to
 projecting them onto the dual feasible set, so that they prove it. If that fails, the ascent goes
 on.
 """
@@ -32,10 +32,10 @@ Carry = TypeVar("Carry")
 _ASCENDING, _PROJECTING, _DONE = range(3)
 
 # The rest of `rtol` is left for the certificate's own rounding.
-_RTOL_SHARE = 0.98
-# Shares of the gap allowed: the smoothing aims at the first, the projection begins below the
+_RTOL_FRACTION = 0.98
+# Fractions of the gap allowed: the smoothing aims at the first, the projection begins below the
 # second, and the tail on the weights may add the third.
-_AIMED_SHARE, _SHARP_SHARE, _TAIL_SHARE = 0.5, 0.7, 0.15
+_AIMED_FRACTION, _SHARP_FRACTION, _TAIL_FRACTION = 0.5, 0.7, 0.15
 # The smoothing shrinks by a factor in this range, so that the last centre is a good start.
 _SHRINKAGE = 0.25, 0.8
 # The optimum is taken to be this many radii away, and farther by a factor after a failed proof.
@@ -86,7 +86,7 @@ def first_smoothing(faces: Faces) -> Array:
 
 
 def tail(slack: Array, mu: Array) -> Array:
-    """Weights like the soft minimum's that decay slowly, so that distant rows count too."""
+    """Weights like the smoothed minimum's that decay slowly, so that distant rows count too."""
     return (1 + (slack - slack.min()) / mu) ** -2
 
 
@@ -120,7 +120,9 @@ def _begin_projection(
     # A light tail on all rows lets them cancel the residual that the tight ones cannot.
     extra = tail(slack, s.mu)
     cost = dot(extra, _finite(faces, slack - slack.min()))
-    weights = on_simplex(weights + extra * quotient(_TAIL_SHARE * wanted, cost + s.mu), faces.live)
+    weights = on_simplex(
+        weights + extra * quotient(_TAIL_FRACTION * wanted, cost + s.mu), faces.live
+    )
     return s._replace(
         phase=jnp.int32(_PROJECTING),
         deadline=s.steps + jnp.minimum(s.deadline - s.steps, _PROJECTION_STEPS + s.steps),
@@ -130,7 +132,7 @@ def _begin_projection(
 
 def _check(faces: Faces, options: Options, s: Search, estimate: Estimate) -> Search:
     """Updates the record, and chooses the phase and the smoothing of the next block."""
-    (x, y), rtol = estimate, _RTOL_SHARE * options.rtol
+    (x, y), rtol = estimate, _RTOL_FRACTION * options.rtol
     products, residual = matrices.matvec(faces.normals, x), matrices.vecmat(y, faces.normals)
     slack = faces.offsets - products
     radius, mean, infeasibility = slack.min(), dot(y, _finite(faces, slack)), norm(residual)
@@ -149,8 +151,8 @@ def _check(faces: Faces, options: Options, s: Search, estimate: Estimate) -> Sea
 
     # The mean slack at the best centre is the bound that `y` would prove if it were feasible.
     promised = dot(y, _finite(faces, faces.offsets)) - dot(residual, best.center)
-    conclusive = promised - best.radius <= _SHARP_SHARE * wanted
-    shrinkage = jnp.clip(_AIMED_SHARE * wanted / (mean - radius), *_SHRINKAGE)
+    conclusive = promised - best.radius <= _SHARP_FRACTION * wanted
+    shrinkage = jnp.clip(_AIMED_FRACTION * wanted / (mean - radius), *_SHRINKAGE)
     sharpened = s._replace(mu=jnp.maximum(s.mu * shrinkage, floor / 16 + tiny(x)))
     advanced = choose(conclusive, _begin_projection(faces, s, y, slack, wanted), sharpened)
     after_ascent = choose(_has_converged(s, slack, mean, infeasibility, wanted), advanced, s)

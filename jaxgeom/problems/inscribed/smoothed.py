@@ -1,4 +1,4 @@
-"""The centre that maximises the soft minimum of the distances to the faces, the paper's (B.1)."""
+"""The centre that maximises the smoothed least distance to a face, the paper's (B.1)."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -16,10 +16,10 @@ from jaxgeom.solvers.verdict import FLOOR, Solution
 
 
 def allowed(weights: Array, margin: Margin) -> Array:
-    """Within their caps, and summing to 1 if they nearly did. Weights at the cap stay there."""
-    weights = jnp.clip(jnp.where(weights > 0, weights, 0), 0, margin.caps)
-    free = on_simplex(weights, weights < margin.cap)
-    return jnp.clip(weights + (1 - weights.sum()) * free, 0, margin.caps)
+    """Within their bounds, and summing to 1 if they nearly did. Those at a bound stay there."""
+    weights = jnp.clip(jnp.where(weights > 0, weights, 0), 0, margin.uppers)
+    free = on_simplex(weights, weights < margin.upper)
+    return jnp.clip(weights + (1 - weights.sum()) * free, 0, margin.uppers)
 
 
 def floor_of(cost: Array, rounding: Array) -> Array:
@@ -44,7 +44,7 @@ def judge(
     invalid = margin.invalid | (margin.mask & ~(distances >= -4 * slack)).any()
     distances = jnp.where(margin.mask, jnp.maximum(distances, 0), 0)
     squared_radius = margin.threshold(distances)
-    cost = squared_radius + (margin.cap * jnp.maximum(distances - squared_radius, 0)).sum()
+    cost = squared_radius + (margin.upper * jnp.maximum(distances - squared_radius, 0)).sum()
     closed = verdict.closed(cost, bound, options.rtol, floor_of(cost, rounding + shift))
     closed &= verdict.resolved(eps(cost) * rounding, cost, options.rtol)
     closed &= jnp.abs(weights.sum() - 1) <= FLOOR * eps(cost) + options.rtol / 8

@@ -1,4 +1,4 @@
-"""Derivatives of a soft ball. Capped weights follow the cap, and free points stay equally far."""
+"""Derivatives of a soft ball. Weights at a bound follow it, and free points stay equally far."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from jaxgeom.problems.svdd.normalise import Gram, Points, margin_of, symmetric
 from jaxgeom.result import SoftBall, Status
 
 Data = Points | Gram
-# A weight within this many machine epsilons of a bound, relative to the cap, is at that bound.
+# A weight within this many machine epsilons of a bound, relative to `upper`, is at that bound.
 _AT_BOUND = 64
 
 
@@ -26,11 +26,11 @@ class _Moves(NamedTuple):
     valid: Array
     scale: Array
     weights: Array
-    cap: Array
+    upper: Array
     matrix: Array  # the points, or the Gram matrix
     distances: Array
     growth: Array  # of the squared distances
-    d_cap: Array  # of the cap
+    d_upper: Array  # of the upper bound on the weights
     drift: Array | None  # of the centre
 
 
@@ -42,38 +42,40 @@ def _moves(data: Data, change: Data, ball: SoftBall) -> _Moves:
     scale = jnp.where(valid & (size > 0), power_of_two(size), 1)
 
     def measured(data: Data) -> tuple[Array, ...]:
-        cap = margin_of(data.nu, mask).cap
+        upper = margin_of(data.nu, mask).upper
         if center is None:
             gram = symmetric(data[0], used) * (1 / scale) ** 2
             products = matvec(gram, weights)
-            return gram, jnp.diagonal(gram) - 2 * products + dot(weights, products), cap, cap
+            return gram, jnp.diagonal(gram) - 2 * products + dot(weights, products), upper, upper
         points = matrices.keep_rows(data[0] - jnp.where(valid, center, 0)[None], used) / scale
         mean = vecmat(weights, points)
-        return points, matrices.row_squares(points - mean[None]), cap, mean
+        return points, matrices.row_squares(points - mean[None]), upper, mean
 
-    (matrix, distances, cap, _), (_, growth, d_cap, drift) = implicit.push(measured, data, change)
+    (matrix, distances, upper, _), (_, growth, d_upper, drift) = implicit.push(
+        measured, data, change
+    )
     return _Moves(
         valid,
         scale,
         weights,
-        cap,
+        upper,
         matrix,
         distances,
         growth,
-        d_cap,
+        d_upper,
         None if center is None else drift,
     )
 
 
 def _kinds(m: _Moves) -> tuple[Array, Array]:
-    """The weights at the cap, and the points that fix the radius: the free, or the nearest one."""
-    weights, cap, distances = lax.stop_gradient((m.weights, m.cap, m.distances))
-    margin = _AT_BOUND * eps(cap) * cap
-    capped, held = weights >= cap - margin, weights > margin
+    """The weights at their upper bound, and the points that fix the radius: free, or nearest."""
+    weights, upper, distances = lax.stop_gradient((m.weights, m.upper, m.distances))
+    margin = _AT_BOUND * eps(upper) * upper
+    at_upper, held = weights >= upper - margin, weights > margin
     nearest = lax.iota(jnp.int32, len(weights)) == jnp.where(
         held, distances, jnp.inf
     ).argmin().astype(jnp.int32)
-    return capped, jnp.where((held & ~capped).any(), held & ~capped, nearest & held)
+    return at_upper, jnp.where((held & ~at_upper).any(), held & ~at_upper, nearest & held)
 
 
 def cost_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -> Tangents:
@@ -81,7 +83,7 @@ def cost_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -> 
     m = _moves(data, change, ball)
     squared_radius = (jnp.where(m.valid, ball.radius, 0) / m.scale) ** 2
     excess = jnp.where(_kinds(m)[0], m.distances - squared_radius, 0).sum()
-    growth = jnp.where(m.valid, m.scale**2 * (dot(m.weights, m.growth) + m.d_cap * excess), 0)
+    growth = jnp.where(m.valid, m.scale**2 * (dot(m.weights, m.growth) + m.d_upper * excess), 0)
     return {"cost": growth, "bound": growth}
 
 
@@ -111,8 +113,8 @@ def _zero_sum_move(gram: Array, used: Array, wanted: Array) -> Array:
 
 def weight_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -> Tangents:
     m = _moves(data, change, ball)
-    (capped, edge), (count, dim) = _kinds(m), m.matrix.shape
-    mean = edge.astype(m.cap.dtype) * quotient(1, edge.sum(dtype=m.cap.dtype))
+    (at_upper, edge), (count, dim) = _kinds(m), m.matrix.shape
+    mean = edge.astype(m.upper.dtype) * quotient(1, edge.sum(dtype=m.upper.dtype))
 
     def gram_times(move: Array) -> Array:
         """Half of what a move of zero sum takes from each squared distance."""
@@ -121,8 +123,8 @@ def weight_tangents(data: Data, change: Data, ball: SoftBall, _: Array | None) -
         products = matvec(m.matrix, move)
         return products - dot(m.weights, products)
 
-    forced = capped.astype(mean.dtype)
-    move = m.d_cap * (forced - forced.sum() * mean)
+    forced = at_upper.astype(mean.dtype)
+    move = m.d_upper * (forced - forced.sum() * mean)
     wanted = m.growth / 2 - gram_times(move)
     if m.drift is None:
         move += _zero_sum_move(m.matrix, edge, wanted)

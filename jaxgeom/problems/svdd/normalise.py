@@ -41,8 +41,8 @@ class Margin(NamedTuple):
     counts: Array | None = None  # (n,): how many points each stands for, if not 1
 
     @property
-    def cap(self) -> Array:
-        """One for all points, or with `counts` one for each."""
+    def upper(self) -> Array:
+        """The upper bound on a weight: one for all points, or with `counts` one for each."""
         return (1 if self.counts is None else self.counts) / self.outliers
 
     def threshold(self, distances: Array) -> Array:
@@ -52,8 +52,8 @@ class Margin(NamedTuple):
         return kth_largest(distances, self.outliers * (1 - eps(distances) ** 0.75), self.counts)
 
     @property
-    def caps(self) -> Array:
-        return jnp.where(self.mask, self.cap, 0)
+    def uppers(self) -> Array:
+        return jnp.where(self.mask, self.upper, 0)
 
 
 def margin_of(nu: Array, mask: Array) -> Margin:

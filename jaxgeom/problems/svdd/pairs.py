@@ -1,4 +1,4 @@
-"""The dual of a soft ball on a few points: maximise their variance under capped weights.
+"""The dual of a soft ball on a few points: maximise their variance under bounded weights.
 
 Its gradient is the vector of squared distances from the centre, up to a constant. At the optimum no
 point that may gain weight is farther out than one that may lose some. A pairwise step moves weight
@@ -40,7 +40,7 @@ class Iterate(NamedTuple):
 class _Dual(NamedTuple):
     gram: Array
     diagonal: Array
-    caps: Array
+    uppers: Array
     tolerance: Array
     max_steps: Array
 
@@ -53,28 +53,28 @@ class _PairState(NamedTuple):
     going: Array
 
 
-def extremes(weights: Array, distances: Array, caps: Array) -> tuple[Array, Array]:
+def extremes(weights: Array, distances: Array, uppers: Array) -> tuple[Array, Array]:
     """The distance of the farthest point that may gain weight, and the nearest that may lose."""
-    farthest = -least(jnp.where(weights < caps, -distances, np.inf))
+    farthest = -least(jnp.where(weights < uppers, -distances, np.inf))
     return farthest, least(jnp.where(weights > 0, distances, np.inf))
 
 
-def gap_of(weights: Array, distances: Array, caps: Array) -> Array:
+def gap_of(weights: Array, distances: Array, uppers: Array) -> Array:
     """At least the duality gap. Any squared radius gives a cost, and this tries two."""
-    high, low = extremes(weights, distances, caps)
-    free = jnp.where(weights < caps, jnp.minimum(weights, caps - weights), 0)
+    high, low = extremes(weights, distances, uppers)
+    free = jnp.where(weights < uppers, jnp.minimum(weights, uppers - weights), 0)
     middle = jnp.where(free.sum() > 0, dot(free, distances) / free.sum(), (high + low) / 2)
 
     def at(squared_radius: Array) -> Array:
         excess = distances - squared_radius
-        return dot(jnp.where(excess > 0, caps - weights, -weights), excess)
+        return dot(jnp.where(excess > 0, uppers - weights, -weights), excess)
 
     return jnp.where(high > low, jnp.minimum(at(middle), at(high)), 0)
 
 
-def _gainer(weights: Array, distances: Array, caps: Array) -> Array:
+def _gainer(weights: Array, distances: Array, uppers: Array) -> Array:
     """Near ties matter here, so `near_argmax` will not do."""
-    depths = jnp.where(weights < caps, -distances, np.inf)
+    depths = jnp.where(weights < uppers, -distances, np.inf)
     return first_true(depths == least(depths))
 
 
@@ -84,22 +84,24 @@ def _step(p: _Dual, s: _PairState) -> _PairState:
     rises = jnp.where(weights > 0, pick(distances, i) - distances, 0)
     apart = jnp.maximum(pick(p.diagonal, i) + p.diagonal - 2 * row, eps(row) ** 2)
     j = near_argmax(jnp.where(rises > p.tolerance, rises**2 / apart, 0))
-    headroom, held = pick(p.caps, i) - pick(weights, i), pick(weights, j)
+    headroom, held = pick(p.uppers, i) - pick(weights, i), pick(weights, j)
     going = (pick(rises, j) > p.tolerance) & (headroom > 0) & (s.steps < p.max_steps)
     length = jnp.minimum(pick(rises, j) / (2 * pick(apart, j)), jnp.minimum(headroom, held))
     length = jnp.where(going, length, 0)
     # A remainder of mere rounding would be handed on from point to point, a step at a time.
-    gained = jnp.where(weights + length >= p.caps * (1 - 2 * eps(row)), p.caps, weights + length)
+    gained = jnp.where(
+        weights + length >= p.uppers * (1 - 2 * eps(row)), p.uppers, weights + length
+    )
     left = jnp.where(length >= held * (1 - 2 * eps(row)), 0, held - length)
     moved = jnp.where(positions == i, gained, jnp.where(positions == j, left, weights))
     weights = jnp.where(going, moved, weights)
     distances -= 2 * length * (row - pick(p.gram, j))
-    gainer = _gainer(weights, distances, p.caps)
+    gainer = _gainer(weights, distances, p.uppers)
     return _PairState(weights, distances, gainer, s.steps + going.astype(jnp.int32), going)
 
 
 def _by_pairs(p: _Dual, x: Iterate) -> Iterate:
-    gainer = _gainer(x.weights, x.distances, p.caps)
+    gainer = _gainer(x.weights, x.distances, p.uppers)
     start = _PairState(x.weights, x.distances, gainer, x.steps, jnp.bool_(True))
     end = iterate(_step, p, start, _BLOCK_STEPS)
     return Iterate(end.weights, end.distances, end.steps)
@@ -137,30 +139,30 @@ def _by_newton(p: _Dual, damped: Array, ids: Array | None, x: Iterate) -> Iterat
     With many near ties that is one factorisation for each weight. A `damped` step is Coleman and
     Li's: a weight is stiffer by its gradient over its distance to the bound that it heads for.
     """
-    block, limits, weights, distances = p.gram, p.caps, x.weights, x.distances
+    block, uppers, weights, distances = p.gram, p.uppers, x.weights, x.distances
     if ids is not None:
-        block, limits = take(take(block, ids).T, ids), jnp.where(ids >= 0, take(limits, ids), 0)
+        block, uppers = take(take(block, ids).T, ids), jnp.where(ids >= 0, take(uppers, ids), 0)
         weights, distances = (jnp.where(ids >= 0, take(v, ids), 0) for v in (weights, distances))
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         weights, distances, ridge, steps, _ = state
-        free = (weights > 0) & (weights < limits)
-        inside = jnp.where(free, jnp.minimum(weights, limits - weights), 0)
+        free = (weights > 0) & (weights < uppers)
+        inside = jnp.where(free, jnp.minimum(weights, uppers - weights), 0)
         excess = jnp.where(free, distances - quotient(dot(inside, distances), inside.sum()), 0)
-        stiffness = quotient(excess, jnp.where(excess > 0, limits - weights, -weights))
+        stiffness = quotient(excess, jnp.where(excess > 0, uppers - weights, -weights))
         factor = factor_of(block, free, jnp.where(damped, stiffness / 2, 0) + ridge)
         move = zero_sum_move(factor, free, excess / 2)
         # A Gram matrix that was rounded more coarsely than its dtype is slightly indefinite.
         definite = jnp.isfinite(move.sum())
         move = jnp.where(definite, move, 0)
         ridge = jnp.where(definite, ridge, jnp.maximum(8 * ridge, 16 * p.tolerance))
-        rates = jnp.where(free, move / jnp.where(move > 0, limits - weights, -weights), 0)
+        rates = jnp.where(free, move / jnp.where(move > 0, uppers - weights, -weights), 0)
         image, blocker, rises = 2 * matvec(block, move), rates.max(), dot(move, excess) > 0
         length = jnp.where(rises, 1 / jnp.maximum(blocker, 1), 0)
         ends = (rates == blocker) & (blocker >= 1) & rises
-        moved = jnp.where(ends, jnp.where(move > 0, limits, 0), weights + length * move)
+        moved = jnp.where(ends, jnp.where(move > 0, uppers, 0), weights + length * move)
         going = ends.any() | (damped & (jnp.abs(excess).max() > p.tolerance / 4))
-        return jnp.clip(moved, 0, limits), distances - length * image, ridge, steps + 1, going
+        return jnp.clip(moved, 0, uppers), distances - length * image, ridge, steps + 1, going
 
     start: tuple[Array, ...] = (
         weights,
@@ -171,20 +173,20 @@ def _by_newton(p: _Dual, damped: Array, ids: Array | None, x: Iterate) -> Iterat
     )
     new, _, _, steps, _ = lax.while_loop(lambda s: s[4] & (s[3] < _NEWTON_STEPS), step, start)
     if ids is not None:
-        held = spread(ids, (ids >= 0).astype(new.dtype), len(p.caps)) > 0
-        new = jnp.where(held, spread(ids, new, len(p.caps)), x.weights)
+        held = spread(ids, (ids >= 0).astype(new.dtype), len(p.uppers)) > 0
+        new = jnp.where(held, spread(ids, new, len(p.uppers)), x.weights)
     return Iterate(new, x.distances - 2 * matvec(p.gram, new - x.weights), x.steps + steps)
 
 
-def on_all(gram: Array, caps: Array, tolerance: Array, max_steps: Array, x: Iterate) -> Iterate:
+def on_all(gram: Array, uppers: Array, tolerance: Array, max_steps: Array, x: Iterate) -> Iterate:
     """Damped Newton steps alone."""
-    p = _Dual(gram, jnp.diagonal(gram), caps, tolerance, max_steps)
+    p = _Dual(gram, jnp.diagonal(gram), uppers, tolerance, max_steps)
     return _by_newton(p, jnp.bool_(True), None, x)
 
 
 def improve(
     gram: Array,
-    caps: Array,
+    uppers: Array,
     tolerance: Array,
     max_steps: Array,
     x: Iterate,
@@ -195,17 +197,17 @@ def improve(
 
     The Gram matrix has at most this `rank`, so one more free weight than that is enough.
     """
-    count, p = len(caps), _Dual(gram, jnp.diagonal(gram), caps, tolerance, max_steps)
+    count, p = len(uppers), _Dual(gram, jnp.diagonal(gram), uppers, tolerance, max_steps)
     x = _by_pairs(
         p._replace(max_steps=jnp.minimum(max_steps, x.steps + 2 * count + _BLOCK_STEPS)), x
     )
-    free = (x.weights > 0) & (x.weights < caps)
+    free = (x.weights > 0) & (x.weights < uppers)
     whole = functools.partial(_by_newton, p, damped, None)
     if count <= 2 * _FEW or in_lockstep():
         return whole(x)
 
     def part(x: Iterate) -> Iterate:
-        inside = jnp.minimum(x.weights, caps - x.weights)
+        inside = jnp.minimum(x.weights, uppers - x.weights)
         return _by_newton(p, damped, heaviest(inside, min(rank + _SPARE, _FEW))[0], x)
 
     if rank + _SPARE <= _FEW:

@@ -40,31 +40,31 @@ def most_steps(count: int) -> int:
 
 
 def first_weights(distances: Array, margin: Margin) -> Array:
-    """All weight on the farthest points. Those that tie share what is left."""
+    """All weight on the farthest points. Those that tie split what is left."""
     distances = jnp.where(margin.mask, jnp.maximum(distances, 0), -1)
     threshold = margin.threshold(distances)
     outside, tied = (
         flags.astype(threshold.dtype) for flags in (distances > threshold, distances == threshold)
     )
     counts = 1 if margin.counts is None else margin.counts
-    share = quotient(margin.outliers - (counts * outside).sum(), (counts * tied).sum())
-    return margin.cap * (outside + jnp.minimum(share, 1) * tied)
+    fraction = quotient(margin.outliers - (counts * outside).sum(), (counts * tied).sum())
+    return margin.upper * (outside + jnp.minimum(fraction, 1) * tied)
 
 
-def working_set(x: Iterate, caps: Array, width: int) -> tuple[Array, Array]:
-    """The farthest points that may gain and the nearest that may lose, and their caps.
+def working_set(x: Iterate, uppers: Array, width: int) -> tuple[Array, Array]:
+    """The farthest points that may gain and the nearest that may lose, and their upper bounds.
 
-    A place that no point qualifies for gets a cap of zero.
+    A place that no point qualifies for gets an upper bound of zero.
     """
-    threshold = sum(pairs.extremes(x.weights, x.distances, caps)) / 2
-    excess, free = x.distances - threshold, (x.weights > 0) & (x.weights < caps)
+    threshold = sum(pairs.extremes(x.weights, x.distances, uppers)) / 2
+    excess, free = x.distances - threshold, (x.weights > 0) & (x.weights < uppers)
     gains = jnp.where(free, excess > 0, x.weights == 0)
     # A free point has a say in the optimum even where it is in order.
     scores = jnp.where(free, jnp.abs(excess), jnp.where(gains, excess, -excess))
-    sides = jnp.stack([gains, ~gains]) & (caps > 0)[None]
+    sides = jnp.stack([gains, ~gains]) & (uppers > 0)[None]
     # In float64, `top_k` would sort.
     values, ids = lax.top_k(jnp.where(sides, scores[None], -np.inf).astype(jnp.float32), width // 2)
-    return ids.reshape(-1), jnp.where(values > -np.inf, take(caps, ids), 0).reshape(-1)
+    return ids.reshape(-1), jnp.where(values > -np.inf, take(uppers, ids), 0).reshape(-1)
 
 
 class Progress(NamedTuple):
@@ -73,7 +73,7 @@ class Progress(NamedTuple):
     aim: Array  # the gap that is allowed
     gap: Array  # the least so far
     bound: Array  # the greatest so far
-    idle: Array
+    stalls: Array
     rounds: Array
     going: Array
 
@@ -88,58 +88,62 @@ class Progress(NamedTuple):
 
 
 def progress(
-    x: Iterate, caps: Array, rounding: Array, options: Options, last: Progress
+    x: Iterate, uppers: Array, rounding: Array, options: Options, last: Progress
 ) -> Progress:
     """`rounding` is as in `Features`."""
-    gap, bound = pairs.gap_of(x.weights, x.distances, caps), dot(x.weights, x.distances)
+    gap, bound = pairs.gap_of(x.weights, x.distances, uppers), dot(x.weights, x.distances)
     aim = options.rtol * bound / 2 + floor_of(bound, rounding) / 4
     aim = jnp.maximum(aim, eps(bound) * rounding / 4)
     helped = (gap < last.gap) | (bound > last.bound * (1 + 2 * eps(bound)))
-    idle = jnp.where(helped, 0, last.idle + 1)
+    stalls = jnp.where(helped, 0, last.stalls + 1)
     # The first weights are a guess, which must not pass for the support unless it is exact.
     going = gap > jnp.where(last.rounds > 0, aim, 0)
-    going &= (x.steps < options.max_steps) & (idle < _PATIENCE)
+    going &= (x.steps < options.max_steps) & (stalls < _PATIENCE)
     gap, bound = jnp.minimum(gap, last.gap), jnp.maximum(bound, last.bound)
-    return Progress(aim, gap, bound, idle, last.rounds + 1, going)
+    return Progress(aim, gap, bound, stalls, last.rounds + 1, going)
 
 
 def improve_part(
-    gram: Array, caps: Array, x: Iterate, p: Progress, max_steps: Array, rank: int
+    gram: Array, uppers: Array, x: Iterate, p: Progress, max_steps: Array, rank: int
 ) -> Iterate:
-    """`x` belongs to a working set with these `caps`."""
-    x = x._replace(weights=jnp.where(caps > 0, x.weights, 0))
-    high, low = pairs.extremes(x.weights, x.distances, caps)
+    """`x` belongs to a working set whose weights have these upper bounds."""
+    x = x._replace(weights=jnp.where(uppers > 0, x.weights, 0))
+    high, low = pairs.extremes(x.weights, x.distances, uppers)
     tolerance = jnp.maximum(_PART * (high - low), p.aim / 2)
-    return pairs.improve(gram, caps, tolerance, max_steps, x, p.damped, rank)
+    return pairs.improve(gram, uppers, tolerance, max_steps, x, p.damped, rank)
 
 
 def solve(features: Features, options: Options) -> tuple[SoftBall, None]:
-    margin, caps = features.margin, features.margin.caps
-    width, rank = width_of(len(caps)), features.matrix.shape[1]
-    first = first_weights(features.distances(caps * quotient(1, caps.sum())), margin)
+    margin, uppers = features.margin, features.margin.uppers
+    width, rank = width_of(len(uppers)), features.matrix.shape[1]
+    first = first_weights(features.distances(uppers * quotient(1, uppers.sum())), margin)
     whole = None if width else features.block(None, first)
 
     def improved(x: Iterate, p: Progress) -> Iterate:
-        cap = jnp.where(p.going, options.max_steps, 0)
+        max_steps = jnp.where(p.going, options.max_steps, 0)
         if width is None:
             assert whole is not None
             tolerance = jnp.maximum(_WHOLE * jnp.minimum(p.gap / _WHOLE**0.5, p.bound), p.aim / 2)
-            return pairs.improve(whole, caps, tolerance, cap, x, p.damped, rank)
-        if features.diagonal is not None and len(caps) <= _FACTORISED:
+            return pairs.improve(whole, uppers, tolerance, max_steps, x, p.damped, rank)
+        if features.diagonal is not None and len(uppers) <= _FACTORISED:
             # More weights may be free than a working set holds. By now the rounds have cost about
             # as much as factorising the whole matrix.
-            crawls = p.going & (p.rounds > 10 + len(caps) ** 3 // 2**25)
-            x = when(crawls, lambda x: pairs.on_all(features.matrix, caps, p.aim / 2, cap, x), x)
-        ids, limits = working_set(x, caps, width)
+            crawls = p.going & (p.rounds > 10 + len(uppers) ** 3 // 2**25)
+            x = when(
+                crawls, lambda x: pairs.on_all(features.matrix, uppers, p.aim / 2, max_steps, x), x
+            )
+        ids, part_uppers = working_set(x, uppers, width)
         part = Iterate(take(x.weights, ids), take(x.distances, ids), x.steps)
-        new, _, steps = improve_part(features.block(ids, x.weights), limits, part, p, cap, rank)
-        weights = x.weights.at[jnp.where(limits > 0, ids, len(caps))].set(new, mode="drop")
+        new, _, steps = improve_part(
+            features.block(ids, x.weights), part_uppers, part, p, max_steps, rank
+        )
+        weights = x.weights.at[jnp.where(part_uppers > 0, ids, len(uppers))].set(new, mode="drop")
         return Iterate(weights, x.distances, steps)
 
     def one_round(carry: tuple[Array, Array, Progress], _: Array, idle: Array) -> Round:
         weights, steps, last = carry
         x = Iterate(weights, features.distances(weights), steps)
-        p = progress(x, caps, features.rounding, options, last)
+        p = progress(x, uppers, features.rounding, options, last)
         p = p._replace(going=p.going & ~margin.invalid & ~idle)
         x = only_if(p.going, lambda x: improved(x, p), x)
         return Round(None, ~p.going, (x.weights, x.steps, p))

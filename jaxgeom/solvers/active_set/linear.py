@@ -45,7 +45,7 @@ _MOST_SOLVED = 4  # proximal problems
 # so a violation of this many roundings is left to the caller's next round.
 _LENIENCE = 64
 _CLEAR_RAY = 4  # a ray's slope is this many times the least that pivots follow
-_MOST_IDLE = 4  # passes in a row without a step
+_MOST_STALLS = 4  # passes in a row without a step
 # The inverse is square. With few rows in more dimensions than this, it would dwarf the data.
 _ALWAYS_AFFORDABLE = 256
 
@@ -76,7 +76,7 @@ class _State(NamedTuple):
     budget: Array  # the primal pivots that are left
     steps: Array
     solved: Array  # proximal problems
-    idle: Array
+    stalls: Array
 
 
 def _reach(offsets: Array, solved: Array) -> Array:
@@ -145,8 +145,8 @@ def _pass(program: Program, p: Part, ids: Array | None, s: _State) -> _State:
     negative = t.negative.any() & ~unblocked
 
     solved = s.solved + ((s.budget == 0) & ~violated & ~negative).astype(jnp.int32)
-    idle = jnp.where(end.steps > s.steps, 0, s.idle + 1)
-    spent = (end.steps >= p.max_steps) | (solved >= _MOST_SOLVED) | (idle >= _MOST_IDLE)
+    stalls = jnp.where(end.steps > s.steps, 0, s.stalls + 1)
+    spent = (end.steps >= p.max_steps) | (solved >= _MOST_SOLVED) | (stalls >= _MOST_STALLS)
     cases = [
         (unblocked & is_steep(dot(t.slopes, t.slopes) / _CLEAR_RAY**2), _ESCAPED),
         (spent, _DONE),
@@ -162,7 +162,7 @@ def _pass(program: Program, p: Part, ids: Array | None, s: _State) -> _State:
     scale = jnp.where(task == _CLIMB, 1 / jnp.maximum(slope, tiny(slope) ** 0.5), 1)
     best = jnp.where((task > _DONE) | violated, best, z)
     t = t._replace(duals=t.duals * scale)
-    return _State(t, z, best, rows, task, budget, end.steps, solved, idle)
+    return _State(t, z, best, rows, task, budget, end.steps, solved, stalls)
 
 
 def _within_span(program: Program) -> tuple[Program, Array]:
@@ -191,7 +191,7 @@ def _first(program: Program, nearest: Array, known: Array, rows: Array | None) -
         budget=jnp.int32(_PIVOTS_PER_SLOT * len(z) + _SPARE_PIVOTS),
         steps=zero,
         solved=zero,
-        idle=zero,
+        stalls=zero,
     )
 
 

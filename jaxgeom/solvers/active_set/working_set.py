@@ -14,7 +14,7 @@ from jaxgeom.linalg.matrices import Sparse
 from jaxgeom.linalg.selection import approx_top_k, period, run_maxima
 
 # A set has about a 64th of the rows, so that its pivots cost about as much as one scan of all.
-_SHARE, _LEAST, _MOST = 64, 256, 2048
+_DIVISOR, _LEAST, _MOST = 64, 256, 2048
 # The most violated rows lie on one side. A few for each dimension would only push the centre to the
 # other side, one scan after another.
 _ROWS_PER_DIMENSION, _LEAST_PER_DIMENSION = 8, 6
@@ -26,7 +26,7 @@ def working_set_size(matrix: Any) -> int | None:
     It is odd, so that the interleaved blocks of `selection.approx_top_k` miss the period of a grid.
     """
     count, dim = matrix.shape[-2:]
-    wanted = min(max(count // _SHARE, _ROWS_PER_DIMENSION * dim), _MOST, CACHED_ELEMENTS // dim)
+    wanted = min(max(count // _DIVISOR, _ROWS_PER_DIMENSION * dim), _MOST, CACHED_ELEMENTS // dim)
     size = (1 << max(wanted, _LEAST).bit_length() - 1) - 1
     if isinstance(matrix, Sparse):
         return min(size, count)

@@ -7,12 +7,12 @@ from jax.typing import DTypeLike
 
 from jaxgeom.linalg.floats import bits, quotient
 from jaxgeom.linalg.selection import first_true
-from jaxgeom.linalg.weights import soft_min
+from jaxgeom.linalg.weights import smoothed_min
 
 
 def normalised(logits: Array) -> tuple[Array, Array]:
     """The logarithms of the point of the simplex with these logits, and that point."""
-    value, weights = soft_min(-logits, jnp.ones((), logits.dtype))
+    value, weights = smoothed_min(-logits, jnp.ones((), logits.dtype))
     return logits + value, weights
 
 

@@ -14,7 +14,7 @@ from jaxgeom.solvers.verdict import FLOOR
 _LOG = logging.getLogger("jaxgeom")
 _TOLERANCE = 1e-10  # the least that HiGHS accepts
 # A slack counts up to this, so that a few rows cannot outbid the rest.
-_CAP = 2.0**-10
+_MOST_SLACK = 2.0**-10
 _HUGE = 1e30  # HiGHS takes this for infinite, and SciPy refuses an infinity
 _OPTIMAL, _LIMIT = 0, 1
 
@@ -93,7 +93,7 @@ def _fixed(model: Model) -> np.ndarray:
 def tight_rows(model: Model, units: np.ndarray) -> np.ndarray:
     """The rows that no point of the polyhedron leaves slack in. There are none if it is empty.
 
-    Each round maximises the capped slacks of the rows that are still in doubt, and clears all that
+    Each round maximises the clipped slacks of the rows that are still in doubt, and clears all that
     get any. When none does, the multipliers combine the rest into `0 <= 0`. A row is returned only
     if that combination cancels to rounding, and gives it a weight that rounding does not hide.
     """
@@ -111,7 +111,7 @@ def tight_rows(model: Model, units: np.ndarray) -> np.ndarray:
             (sparse.hstack([rows, slacks]), offsets),
             equalities,
             np.r_[units, lengths[counted]],
-            np.tile([0, _CAP], (len(counted), 1)),
+            np.tile([0, _MOST_SLACK], (len(counted), 1)),
         )
         if answer.status != _OPTIMAL:
             return np.zeros_like(fixed)
