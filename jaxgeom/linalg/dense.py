@@ -38,7 +38,7 @@ def row_sums(matrix: Array) -> Array:
 
 
 def max_abs(values: Array, axis: int | None = None) -> Array:
-    """The largest magnitude, or NaN if there is one. Not differentiable."""
+    """The largest absolute value, or NaN if there is one. Not differentiable."""
     keys = magnitude_bits(values)
     if axis is None and keys.ndim == 2:
         keys = functools.reduce(lax.max, keys.T) if is_short(keys[0]) else keys.max(0)

@@ -32,7 +32,7 @@ def bits(values: Array) -> Array:
 
 
 def magnitude_bits(values: Array) -> Array:
-    """Integers that order as the magnitudes do, with NaN above all others.
+    """Integers that order as the absolute values do, with NaN above all others.
 
     The sign is cleared here, since CUDA's float64 `abs` leaves that of a NaN as it is.
     """

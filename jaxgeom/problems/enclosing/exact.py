@@ -173,9 +173,8 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
 
         def next_set(ids: Array) -> Array:
             excess = squares
-            if is_short(
-                carry.origin
-            ):  # reading short rows again is faster than storing their squares
+            # Reading short rows again is faster than storing their squares.
+            if is_short(carry.origin):
                 excess = squared_distances(frame.cloud, proof.center, frame.scale)
             # Less the squared radius, so that the keys of the top-k keep the digits that differ.
             excess -= _clearances(frame.cloud, frame.scale, bound)

@@ -74,7 +74,7 @@ def local(cloud: Cloud, origin: Array, scale: Array) -> Matrix:
 def squared_distances(cloud: Cloud, center: Array, scale: Array, outwards: float = 0.0) -> Array:
     """From `center`, in units of `scale`, and zero where masked.
 
-    For sparse points the terms cancel; `outwards` adds that fraction of their size.
+    For sparse points the terms cancel; `outwards` adds that fraction of their magnitude.
     """
 
     def terms(columns: slice) -> Array:

@@ -1,7 +1,7 @@
 """The upper bound on the radius, from weights `y` on the simplex.
 
 A ball at `x` that fits has `r <= y @ slack = y @ b - residual @ x`, where `residual = y @ A`. So
-`y @ b` is a bound if the weights are dual feasible, `residual = 0`, which in floats they are only
+`y @ b` is a bound if the weights are dual feasible, `residual = 0`, which in floats holds only
 within rounding.
 """
 
@@ -139,9 +139,9 @@ def aspect_bound(weights: Array, slack: Array, infeasibility: Array, aspect_rati
 def sliver_error(faces: Faces, dual: Dual, slack: Array) -> Array:
     """How far the bound may be off if all faces are nearly parallel, or else zero.
 
-    Fewer rows than their variables need can seem dual feasible by rounding alone. That then acts
-    over the sliver's length, which the centre does not show. Faces at distance `f` with a tilt `t`
-    meet at about `f / t`. This is an estimate, and serves only to refuse a proof.
+    Fewer rows than their variables need can seem dual feasible by rounding alone. That rounding
+    then acts over the sliver's length, which the centre does not show. Faces at distance `f` with a
+    tilt `t` meet at about `f / t`. This is an estimate, and serves only to refuse a proof.
     """
     heaviest = near_argmax(dual.weights)
     heaviest = heaviest if dual.ids is None else pick(dual.ids, heaviest)

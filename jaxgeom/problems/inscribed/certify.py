@@ -110,11 +110,8 @@ def is_empty(f: Figures) -> Array:
 
 
 def figures_of(faces: Faces, x: Array, slack: Array, dual: Dual, options: Options) -> Figures:
-    magnitudes, bound, bias = (
-        stored(rounding.slack_magnitudes(faces, x)),
-        dual.bound,
-        jnp.zeros_like(x[0]),
-    )
+    magnitudes = stored(rounding.slack_magnitudes(faces, x))
+    bound, bias = dual.bound, jnp.zeros_like(x[0])
     if options.aspect_ratio is not None and dual.ids is None:
         stated = aspect_bound(dual.weights, slack, norm(dual.residual), options.aspect_ratio)
         bound = jnp.minimum(bound, stated)
@@ -232,15 +229,13 @@ def judge_rows(A: Array, b: Array, ball: Ball, rtol: Array) -> RowTest:
     """
     normals, offsets, false, broken = unit_faces(A, b, None)
     terms, live = matrices.dense_only(normals) * ball.center, offsets < np.inf
-    products, product_magnitudes = row_sums(terms), row_sums(jnp.abs(terms))
-    slack, magnitudes = offsets - products, (product_magnitudes + jnp.abs(offsets)) / 4
+    products, abs_products = row_sums(terms), row_sums(jnp.abs(terms))
+    slack, magnitudes = offsets - products, (abs_products + jnp.abs(offsets)) / 4
     few_digits = (ball.radius == 0) | (ball.radius - slack <= eps(b) ** 0.5 * jnp.abs(ball.radius))
     holds = (rounding.clearance(slack, magnitudes) >= ball.radius) & few_digits
     # The centre of an unbounded polyhedron is a ray, from which every face must recede.
     ray = ball.radius == np.inf
-    holds = jnp.where(
-        ray, (rounding.recession(products, product_magnitudes) > 0) & (slack > 0), holds
-    )
+    holds = jnp.where(ray, (rounding.recession(products, abs_products) > 0) & (slack > 0), holds)
     # Along a ray, the face that closes the polyhedron may be the most distant one.
     urgency = jnp.where(ray & live, jnp.maximum(products, -slack), -slack)
     return RowTest(

@@ -3,8 +3,7 @@
 A method ascends the smoothed minimum of the slacks, `-mu log sum exp(-slack / mu)`. Whenever it has
 converged, the check shrinks `mu` as Algorithm 5 does, but by the gap that it sees instead of a
 known aspect ratio. Once the smoothed minimum's weights suggest a small enough gap, the steps go to
-projecting them onto the dual feasible set, so that they prove it. If that fails, the ascent goes
-on.
+projecting them onto the dual feasible set, where they prove it. If that fails, the ascent goes on.
 """
 
 import math

@@ -76,7 +76,7 @@ class Features(NamedTuple):
 
     @property
     def rounding(self) -> Array:
-        """What the error of a squared distance is relative to, beside that distance itself."""
+        """The magnitude of a squared distance, beside that distance itself."""
         return jnp.zeros_like(self.unit) if self.diagonal is None else max_abs(self.diagonal)
 
     def distances(self, weights: Array) -> Array:

@@ -138,10 +138,8 @@ def _scan(p: _QP, x: Array, tight: Array, last: _Slacks | None) -> _Scan:
     if p.normals32 is None or last is None:
         return exactly(None)
     # Only the move since the last exact scan is rounded, so the error shrinks with the moves.
-    t, rises = (
-        slack_of(tight),
-        matrices.matvec(p.normals32, (x - last[0]).astype(p.normals32.dtype)),
-    )
+    t = slack_of(tight)
+    rises = matrices.matvec(p.normals32, (x - last[0]).astype(p.normals32.dtype))
     index = near_argmax(t - last[1] + rises.astype(t.dtype))
     violation = t - slack_of(index)
     guess = t - pick(last[1], index) + pick(rises, index).astype(t.dtype)

@@ -39,9 +39,8 @@ def refined_duals(t: Tableau, basis: Array, magnitudes: Array) -> Array:
         matters = jnp.abs(residual) > _FEASIBLE * unit * residual_magnitudes
         residual = jnp.where(matters, residual, 0)
         # The inverse's own error, and the rounding of the residual.
-        noise = 2 * FLAT * (jnp.abs(residual) + max_abs(residual)) + jnp.where(
-            matters, residual_magnitudes, 0
-        )
+        noise = 2 * FLAT * (jnp.abs(residual) + max_abs(residual))
+        noise += jnp.where(matters, residual_magnitudes, 0)
         duals, error = weights + matvec(t.inverse, residual), matvec(abs_inverse, noise)
         error = jnp.where(t.used, jnp.minimum(error, 1), error)
         return jnp.where(jnp.abs(duals) > unit * error, duals, 0), matters.any()

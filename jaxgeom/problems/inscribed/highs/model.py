@@ -36,7 +36,7 @@ def to_scipy(matrix: Any) -> sparse.csr_array:
 
 
 def row_maxima(matrix: sparse.csr_array) -> np.ndarray:
-    """The largest magnitude in each row, or NaN if it holds one."""
+    """The largest absolute value in each row, or NaN if it holds one."""
     largest, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
     largest[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
     return largest

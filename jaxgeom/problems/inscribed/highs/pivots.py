@@ -34,7 +34,7 @@ def _eliminate(terms: np.ndarray) -> tuple[list[int], list[int]]:
     while row_counts.any():
         row = int(np.where(row_counts > 0, row_counts, terms.shape[1] + 1).argmin())
         columns = np.flatnonzero(terms[row])
-        entries, row_magnitudes = terms[row, columns], magnitudes[row, columns]
+        entries, own = terms[row, columns], magnitudes[row, columns]
         large = np.abs(entries) >= _THRESHOLD * np.abs(entries).max()
         slot = np.where(large, column_counts[columns], len(terms) + 1).argmin()
         terms[row], row_counts[row] = 0, 0
@@ -45,12 +45,8 @@ def _eliminate(terms: np.ndarray) -> tuple[list[int], list[int]]:
         old, behind = terms[block], magnitudes[block]
         factors = old[:, [slot]] / entries[slot]
         # A factor is as uncertain as the two entries that it is the quotient of.
-        errors = np.maximum(behind[:, [slot]], np.abs(factors) * row_magnitudes[slot]) / abs(
-            entries[slot]
-        )
-        behind = np.maximum(
-            behind, np.maximum(np.abs(factors) * row_magnitudes, errors * np.abs(entries))
-        )
+        errors = np.maximum(behind[:, [slot]], np.abs(factors) * own[slot]) / abs(entries[slot])
+        behind = np.maximum(behind, np.maximum(np.abs(factors) * own, errors * np.abs(entries)))
         new = old - factors * entries
         kept = np.abs(new) > _CANCELLED * EPS * behind
         terms[block], magnitudes[block] = new * kept, behind * kept

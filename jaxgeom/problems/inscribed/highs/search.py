@@ -168,10 +168,8 @@ def largest_ball(
         ray = climb(0 * offsets, 0 * targets, 1) if answer.status != _LIMIT else answer
         return Proposal(ray.x[:-1] / (ray.x[-1] or 1), np.inf, weights, steps)
 
-    answer.weights[:], point = (
-        _polished_weights(rows, equalities, answer)[0],
-        answer.x + np.r_[origin, 0],
-    )
+    answer.weights[:] = _polished_weights(rows, equalities, answer)[0]
+    point = answer.x + np.r_[origin, 0]
     weights[used] = answer.weights * norms[used]
     # With a last coordinate of 1, the touching rows and the equalities are a homogeneous system.
     faces, point = sparse.hstack([lifted, -offsets[:, None]], "csr"), np.r_[point, 1]

@@ -74,11 +74,8 @@ def factorise(model: Model, tight: np.ndarray, units: np.ndarray) -> Factors:
     )
 
     order = np.argsort(-row_maxima(directions.T.tocsr()) * units[free], kind="stable")
-    free, directions, direction_magnitudes = (
-        free[order],
-        directions[:, order],
-        direction_magnitudes[:, order],
-    )
+    free, directions = free[order], directions[:, order]
+    direction_magnitudes = direction_magnitudes[:, order]
     moving = directions[np.diff(directions.indptr) > 0].toarray()
     triangle = np.asarray(np.linalg.qr(moving, "r")) if len(free) else moving
 
