@@ -115,7 +115,7 @@ def _solve(
             resized(counts, -1, length, float),
         )
         margin = Margin(*fields)
-        caps, weights = np.asarray(margin.caps), np.zeros(length)
+        caps, weights = np.asarray(margin.uppers), np.zeros(length)
         sample = np.random.default_rng(0).permutation(count)[:_SAMPLE]
         weights[sample] = 1 / len(sample)
         weights = np.array(_first_weights(iterate(weights, heights_of(weights), 0)[1], margin))

@@ -137,7 +137,7 @@ def _verdicts(
     dense: Callable[[], Faces],
 ) -> Iterator[_Verdict]:
     """On HiGHS's ball, and then on that of a magnified problem."""
-    given, view = GivenOptions(*call.options[:2]), views.seen(model, tight, factors, None)
+    given, view = GivenOptions(*call.options[:2]), views.evaluate(model, tight, factors, None)
     cap = default_steps("exact", model.A.shape) if given.max_steps is None else given.max_steps
     zero, live = np.zeros(views.width_of(factors)), view.distances < np.inf
 
@@ -158,7 +158,7 @@ def _verdicts(
             far = 2 * (np.abs(view.distances[live]).max() + 1)
             yield judged(dense(), far * ray, weights, steps)
             return
-        if (here := views.seen(model, tight, factors, x)).is_feasible:
+        if (here := views.evaluate(model, tight, factors, x)).is_feasible:
             found = judged(views.around(here, factors), zero, weights, steps)
             yield found._replace(ball=found.ball._replace(center=x))  # type: ignore[arg-type]
 
@@ -170,7 +170,7 @@ def _within(
 
     @functools.cache
     def dense() -> Faces:
-        return views.orthonormal(model, views.seen(model, tight, factors, None), factors)
+        return views.orthonormal(model, views.evaluate(model, tight, factors, None), factors)
 
     proved = []
     for found in _verdicts(call, model, tight, units, factors, dense):
@@ -192,8 +192,8 @@ def _within(
     found_tight = tight & known
     if relative and known:
         # The equalities alone may leave a row no slack, even where HiGHS has found no point.
-        view = views.seen(model, tight, factors, np.asarray(ball.center))
-        found_tight |= (view.constants <= flat.TIGHT * EPS * view.sizes)[: len(tight)]
+        view = views.evaluate(model, tight, factors, np.asarray(ball.center))
+        found_tight |= (view.constants <= flat.TIGHT * EPS * view.magnitudes)[: len(tight)]
     fields: Any = found_tight, np.int32(len(factors.free) if known else -1), status
     return Reduced(dense, ball, AffineHull(*fields))
 
