@@ -3,7 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxgeom.backends.startup import import_with_jax as _import_with_jax
+
 __version__ = "0.1.0"
+
+# These two register things with JAX: keys of its caches, and types for `jax.export`.
+_import_with_jax("jaxgeom.backends.contexts", "jaxgeom.result")
 
 # Names load on first use, so that the command line can answer --help without importing JAX.
 _HOMES = {

@@ -8,10 +8,11 @@ import math
 import sys
 from typing import Annotated, Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxgeom.linalg.graded import eigenvalues
+from jaxgeom.linalg import graded
 
 
 class Status(enum.IntEnum):
@@ -26,7 +27,7 @@ class Status(enum.IntEnum):
 
 
 _ADVICE = {
-    Status.MAX_STEPS: "the step cap came before the proof; raise max_steps or rtol, "
+    Status.MAX_STEPS: "the step limit came before the proof; raise max_steps or rtol, "
     "or use method='exact'",
     Status.INACCURATE: "rounding kept the gap above rtol; solve in float64, move the data "
     "nearer to the origin, or raise rtol",
@@ -80,12 +81,18 @@ def _beside(like: Any, values: Any) -> Any:
     return xp.asarray(values, dtype=like.dtype, **place)
 
 
+# The constants in a result's formulas are no transfer that a guard is meant to catch.
+_with_constants = jax.transfer_guard_host_to_device("allow")
+
+
+@_with_constants
 def _gap(value: Array, bound: Array) -> Array:
     xp, value, bound = _floats(value, bound)
     closed = value == bound  # also when both are infinite
     return abs(xp.where(closed, 0, value) - xp.where(closed, 0, bound))
 
 
+@_with_constants
 def _is_optimal(status: Any) -> Array:
     return (np.asarray(status) if isinstance(status, list) else status) == int(Status.OPTIMAL)
 
@@ -146,7 +153,7 @@ class Ball(NamedTuple):
 
 
 _SOFT_ADVICE = _ADVICE | {
-    Status.MAX_STEPS: "the step cap came before the proof; raise max_steps or rtol",
+    Status.MAX_STEPS: "the step limit came before the proof; raise max_steps or rtol",
     Status.EMPTY: "there are no points; check the mask",
     Status.INVALID: "the input holds NaN or an infinity, nu is not in (0, 1], or the Gram matrix "
     "is not symmetric and positive semidefinite",
@@ -240,6 +247,7 @@ class Ellipsoid(NamedTuple):
         return _is_optimal(self.status)
 
     @property
+    @_with_constants
     def volume(self) -> Array:
         """In its own `dimension`, so the area of a flat ellipse in space. A point has 0."""
         xp, radius, center = _floats(self.radius, self.center)
@@ -251,11 +259,12 @@ class Ellipsoid(NamedTuple):
         return (_beside(radius, sides)[dimension] * radius) ** power
 
     @property
+    @_with_constants
     def axes(self) -> Array:
         """`(..., d)`: the semi-axes' lengths, longest first. `eigh` gives their directions."""
         xp, radius, matrix = _floats(self.radius, self.matrix)
         known = xp.isfinite(radius)[..., None]
-        lengths = eigenvalues(xp, xp.where(known[..., None], matrix, 0), self.dimension)
+        lengths = graded.eigenvalues(xp, xp.where(known[..., None], matrix, 0), self.dimension)
         return xp.where(known, lengths, radius[..., None])
 
     def raise_for_status(self) -> Ellipsoid:
@@ -312,3 +321,8 @@ class AffineHull(NamedTuple):
 
     def __repr__(self) -> str:
         return _printed(self)
+
+
+# An exported function that returns one of these can then be written to a file.
+for _kind in Ball, SoftBall, Ellipsoid, AffineHull:
+    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"jaxgeom.{_kind.__name__}")

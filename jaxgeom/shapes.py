@@ -20,12 +20,6 @@ class Shared(NamedTuple):
     value: Tree
 
 
-class Span(NamedTuple):
-    """The problems of a padded batch that a CPU solves. The others' results are zeros."""
-
-    limits: Any  # the first, and the one after the last
-
-
 @functools.cache
 def _axes(kind: Any) -> dict[str, list[str]]:
     hints = typing.get_type_hints(kind, include_extras=True)
@@ -53,10 +47,9 @@ def per_row(data: Any) -> frozenset[str]:
     return _per_row(data.__class__)
 
 
-def is_square(data: Any, field: str) -> bool:
-    """Whether the field's last two axes are the same one, as in a Gram matrix."""
-    axes = _axes(data.__class__)[field]
-    return len(axes) > 1 and axes[-1] == axes[-2]
+def axes_of(data: Any) -> dict[str, list[str]]:
+    """The names of each field's own axes."""
+    return _axes(data.__class__)
 
 
 def has_batch(data: Any) -> bool:

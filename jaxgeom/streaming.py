@@ -4,7 +4,6 @@ A pool holds the support and the rows nearest to it. Rows of a block that violat
 join the pool, which is solved again. A pass in which no row joins proves the ball for all rows.
 """
 
-import functools
 import types
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -15,12 +14,14 @@ import numpy as np
 
 from jaxgeom.inputs import arguments, integers
 from jaxgeom.inputs.containers import originals
-from jaxgeom.inputs.options import GivenOptions, checked, default_rtol
+from jaxgeom.inputs.options import check_number, default_rtol
+from jaxgeom.inputs.padding import bucket, resized
 from jaxgeom.problems.enclosing.api import min_enclosing_ball as _enclose
 from jaxgeom.problems.inscribed.api import max_inscribed_ball as _inscribe
 from jaxgeom.problems.segments import kinds
 from jaxgeom.result import Ball, Status, StreamedBall
-from jaxgeom.runtime import calls
+from jaxgeom.runtime.devices import callers_target, float64_target
+from jaxgeom.runtime.programs import on_host
 from jaxgeom.solvers.verdict import RowTest
 
 __all__ = ["StreamedBall", "max_inscribed_ball", "min_enclosing_ball"]
@@ -56,8 +57,7 @@ class _Solver(NamedTuple):
     check: Callable[..., None]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _judge_rows(kind: kinds.Kind, rows: Any, offsets: Any, ball: Ball, rtol: Any) -> RowTest:
+def _judge_rows(rows: Any, offsets: Any, ball: Ball, rtol: Any, kind: kinds.Kind) -> RowTest:
     return kind.judge_rows(rows, offsets, jax.tree.map(lambda field: field[None], ball), rtol)
 
 
@@ -73,9 +73,7 @@ class _Stream:
         if not callable(blocks):
             raise TypeError("blocks must be a function that returns a fresh iterator of blocks")
         self.solver, self.blocks = solver, blocks
-        self.rtol = (
-            default_rtol("exact", float) if rtol is None else checked(GivenOptions(rtol)).rtol
-        )
+        self.rtol = default_rtol("exact", float) if rtol is None else check_number("rtol", rtol, 0)
         self.dim, self.steps, self.passes = 0, 0, 0
         self.summary: _Summary | None = None
         self.witnesses: np.ndarray | None = None
@@ -139,13 +137,11 @@ class _Stream:
         self.steps += int(self.ball.steps)
 
     def judged(self, rows: Rows) -> RowTest:
-        kind, matrix, offsets = self.solver.kind, rows[0], rows[1] if rows[1:] else None
-        call = calls.prepare(kind.data(matrix, offsets, None), GivenOptions())
-        padded = call.data[0], None if offsets is None else call.data[1]
-        judge = functools.partial(_judge_rows, kind)
-        test = jax.tree.map(
-            call.unpadded, call.on_the_host(judge, *padded, self.ball, np.float64(self.rtol))
-        )
+        kind, count = self.solver.kind, len(rows[0])
+        matrix, *offsets = (resized(a, 0, bucket(count, self.dim), float) for a in rows)
+        args = matrix, offsets[0] if offsets else None, self.ball, np.float64(self.rtol)
+        test = on_host(float64_target(callers_target()), _judge_rows, *args, kind=kind)
+        test = jax.tree.map(lambda values: values[:count], test)
         # An empty pool has no ball that a point could lie in.
         return test._replace(
             violates=test.violates | (kind.sign > 0 and self.ball.status == Status.EMPTY)

@@ -5,6 +5,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxgeom.runtime.plan import plan_of
+
 # Optimising would take most of the suite's time. See `as_shipped` for the tests that keep it.
 # The workers keep the cores busy, so compiling a program in parts would only add work.
 os.environ.setdefault(
@@ -38,7 +40,28 @@ def _room_for_programs():
 
 
 @pytest.fixture
-def as_shipped(monkeypatch):
+def fresh_plans():
+    """For a test that changes what a plan takes for granted."""
+    plan_of.cache_clear()
+    yield
+    plan_of.cache_clear()
+
+
+@pytest.fixture
+def compiled():
+    """An entry for each program that is compiled, or read from the cache on disk."""
+    seen = []
+
+    def listen(event, *_, **__):
+        seen.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def as_shipped(monkeypatch, fresh_plans):
     """Plain calls of the exact method are compiled as they are for users."""
     jax.devices()  # XLA reads its flags once
     monkeypatch.delenv("XLA_FLAGS")

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxgeom as jg
 from experiments import peers, problems, timing
-from jaxgeom.backends.lockstep import LOCKSTEP
+from jaxgeom.backends.contexts import LOCKSTEP
 
 CALLS = ("solve", "gradient", "accelerated", "ellipsoid", "segments", "svdd", "kernel_svdd")
 _NU = 0.1

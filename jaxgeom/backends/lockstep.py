@@ -14,11 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxgeom.backends.contexts import LOCKSTEP
 from jaxgeom.backends.loops import choose, when
-
-# None, "gpu" or "tpu". It is part of the key of JAX's caches, so the forms of a function
-# are never mixed up.
-LOCKSTEP = jax.make_user_context(None)
 
 
 class Running(Protocol):

@@ -15,13 +15,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxgeom.backends.contexts import ONE_CPU
 from jaxgeom.backends.indexing import pick, put, scatter
 from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.loops import when
 from jaxgeom.shapes import Tree
-
-# Set while the work on one whole problem at a time is traced for a CPU.
-ONE_CPU = jax.make_user_context(False)
 
 # XLA hands a floating-point reduction of this many elements to a library.
 LONG_VECTOR = 4096
@@ -49,19 +47,28 @@ Arrays = TypeVar("Arrays")
 Terms = Callable[[slice], Array]
 
 
-@functools.lru_cache(64)
-def _at_level_one(solve: Callable[..., Tree]) -> Callable[..., Tree]:
-    return jax.jit(solve, static_argnums=2, compiler_options={_LEVEL: 1})
+def optimisation_level(problems: int) -> int | None:
+    """LLVM's level for an outermost CPU call of the exact method, or None to leave it.
 
-
-def with_low_optimisation(solve: Callable[..., Tree], problems: int) -> Callable[..., Tree]:
-    """For an outermost CPU call of `solve(data, options, settings)` by the exact method.
-
-    LLVM's higher levels take up to twice as long over its kernels and gain a fifth at most,
+    The higher levels take up to twice as long over its kernels and gain a fifth at most,
     which only a large batch repays. A level that the user has set is kept.
     """
-    keep = problems >= _LARGE_BATCH or _LEVEL in os.environ.get("XLA_FLAGS", "")
-    return solve if keep else _at_level_one(solve)
+    return None if problems >= _LARGE_BATCH or _LEVEL in os.environ.get("XLA_FLAGS", "") else 1
+
+
+def compiler_options(level: int | None) -> dict[str, int] | None:
+    return None if level is None else {_LEVEL: level}
+
+
+def as_one_kernel(function: Callable[[Tree], Tree], args: Tree) -> Tree:
+    """`function(args)`, which is jitted, inside a loop of one turn if the arrays are small.
+
+    XLA compiles a small loop as a whole. Outside one it dispatches each operation, to any thread.
+    """
+    if not ONE_CPU.value or any(leaf.size > _SMALL_ELEMENTS for leaf in jax.tree.leaves(args)):
+        return function(args)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, args))
+    return when(lax.optimization_barrier(jnp.bool_(True)), lambda _: function(args), blank)
 
 
 def is_short(vector: Array) -> bool:

@@ -10,8 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgeom.inputs import integers
 from jaxgeom.inputs.containers import originals, unmasked
 from jaxgeom.linalg.matrices import Sparse
+from jaxgeom.shapes import ranks_of
+
+# Refuses data that the working dtype would falsify.
+Check = Callable[[np.dtype], None]
 
 
 def _check_real(name: str, array: Any, axes: str) -> None:
@@ -149,6 +154,13 @@ def check_integers(
     check(name, np.asarray(array), lambda: originals(given, array), kept, dtype)
 
 
+def points_check(given: Any, points: Any, mask: Any, segments: Any = None) -> Check:
+    """`check_integers` for points, once the dtype is known."""
+    return functools.partial(
+        check_integers, integers.check_points, "points", given, points, mask, segments=segments
+    )
+
+
 def batch_shape(leading: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     if not any(leading.values()):
         return ()
@@ -159,11 +171,28 @@ def batch_shape(leading: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         raise ValueError(f"the batch axes do not broadcast: {shapes}") from None
 
 
-def working_dtype(arrays: list[Any], on_host: bool) -> np.dtype:
-    """The widest float among the JAX arrays, or among all arrays for a call on the host."""
-    deciding = [a for a in arrays if a.dtype != bool and (on_host or isinstance(a, jax.Array))]
-    widths = [a.dtype.itemsize for a in deciding if a.dtype.kind not in "iu"]
+def batch_of(data: Any, start: Any = None) -> tuple[int, ...]:
+    """The batch of an annotated tuple, and of a warm start beside it."""
+    leading = {
+        name: array.shape[: len(array.shape) - rank]
+        for name, array, rank in zip(data._fields, data, *ranks_of(data), strict=True)
+        if array is not None
+    }
+    if start:
+        leading |= {"start.center": start[0].shape[:-1], "start.weights": start[1].shape[:-1]}
+    return batch_shape(leading)
+
+
+def widest(dtypes: list[Any], on_host: bool) -> np.dtype:
+    """The float in which arrays of these dtypes are solved."""
+    deciding = [dtype for dtype in dtypes if dtype.kind != "b"]
+    widths = [dtype.itemsize for dtype in deciding if dtype.kind not in "iu"]
     # Host integers may need all of float64, whatever stands beside them.
     if widths and not (on_host and len(widths) < len(deciding)):
         return np.dtype(np.float64 if max(widths) >= 8 else np.float32)
     return np.dtype(np.float64 if on_host else jax.dtypes.canonicalize_dtype(float))
+
+
+def working_dtype(arrays: list[Any], on_host: bool) -> np.dtype:
+    """`widest` for the JAX arrays, or for all arrays if the call is on the host."""
+    return widest([a.dtype for a in arrays if on_host or isinstance(a, jax.Array)], on_host)

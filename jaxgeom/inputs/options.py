@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxgeom.inputs.arguments import check_length, real_array
 from jaxgeom.inputs.types import Scalar
-from jaxgeom.shapes import Span
 
 METHODS = ("auto", "exact", "accelerated", "saddle")
 _FIRST_ORDER_RTOL = {"accelerated": 1e-3, "saddle": 1e-2}
@@ -33,7 +33,6 @@ class GivenOptions(NamedTuple):
     smoothing: Scalar | None = None
     aspect_ratio: Scalar | None = None
     start: Annotated[Start | None, "k"] = None  # both its fields are vectors
-    span: Annotated[Span | None, "k"] = None  # for `runtime/schedule.py` alone
 
 
 class Options(NamedTuple):
@@ -48,12 +47,13 @@ class Options(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """Choices that shape the compiled program."""
+    """The caller's choices that shape the compiled program, and how the runtime runs it."""
 
     method: str
     relative: bool = False
     canonical: bool = False
     partitioned: bool = False  # the rows are split over devices
+    batch_range: Array | None = None  # the problems of a padded batch that count, as a traced pair
 
 
 def check_method(method: object) -> None:
@@ -113,8 +113,8 @@ def start_of(earlier: object) -> Start | None:
     return Start(earlier.center, earlier.weights)
 
 
-def checked(options: GivenOptions) -> GivenOptions:
-    rtol, max_steps, key, smoothing, aspect_ratio, start, _ = options
+def checked(options: GivenOptions, dim: int) -> GivenOptions:
+    rtol, max_steps, key, smoothing, aspect_ratio, start = options
     if rtol is not None:
         rtol = check_number("rtol", rtol, 0)
     if max_steps is not None:
@@ -126,6 +126,10 @@ def checked(options: GivenOptions) -> GivenOptions:
         smoothing = check_number("smoothing", smoothing, 0, strict=True)
     if aspect_ratio is not None:
         aspect_ratio = check_number("aspect_ratio", aspect_ratio, 1)
+    if start is not None:
+        center = real_array("start.center", start.center, "d")
+        weights = real_array("start.weights", start.weights, "n")
+        start = Start(check_length("start.center", center, dim, "coordinate"), weights)
     return GivenOptions(rtol, max_steps, key, smoothing, aspect_ratio, start)
 
 
@@ -149,7 +153,7 @@ def with_defaults(
     def number(value: Scalar) -> Array:
         return jnp.asarray(value).astype(dtype)
 
-    rtol, max_steps, key, smoothing, aspect_ratio, start, _ = given
+    rtol, max_steps, key, smoothing, aspect_ratio, start = given
     defaults = defaults or (default_rtol(method, dtype), default_steps(method, shape))
     return Options(
         rtol=number(defaults[0] if rtol is None else rtol),

@@ -50,7 +50,7 @@ def pad(arrays: Sequence[Any]) -> tuple[Any, Any]:
 
 
 def bucket(length: int, row_size: int) -> int:
-    """The length to pad to. The more a row costs, the finer the steps."""
+    """The length to pad host data to. The more a row costs, the finer the steps."""
     power = 1 << max(length - 1, 0).bit_length()
     if power * row_size <= 2**13:
         return max(32, power if power.bit_length() % 2 == 0 else 2 * power)
@@ -60,28 +60,34 @@ def bucket(length: int, row_size: int) -> int:
     return -(-length // step) * step
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros that XLA can read in place, if they are many."""
+def aligned(shape: tuple[int, ...], dtype: Any, make: Any = np.zeros) -> np.ndarray:
+    """A new array that XLA can read in place, if it is large."""
     size = np.dtype(dtype).itemsize * math.prod(shape)
     if size < 2**16:
-        return np.zeros(shape, dtype)
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+        return make(shape, dtype)
+    memory = make(size + _ALIGNMENT, np.uint8)
     skip = -memory.ctypes.data % _ALIGNMENT
     return memory[skip : skip + size].view(dtype).reshape(shape)
 
 
+def fitted(array: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    """`array` in `dtype`, with each axis cut or filled with zeros to `shape`."""
+    if array.shape == shape:
+        if array.dtype == dtype:
+            return array
+        if isinstance(array, jax.Array):
+            return array.astype(dtype)
+    if isinstance(array, np.ndarray | np.generic):
+        part, result = tuple(map(slice, map(min, array.shape, shape))), aligned(shape, dtype)
+        result[part] = array[part]  # type: ignore[index]
+        return result
+    widths = [(0, new - old, 0) for new, old in zip(shape, array.shape, strict=True)]
+    with jax.transfer_guard("allow"):  # for the zero
+        return jax.lax.pad(array.astype(dtype), np.zeros((), dtype), widths)
+
+
 def resized(array: Any, axis: int, length: int, dtype: Any) -> Any:
-    """`array` in `dtype`, cut or filled with zeros to `length` along a negative `axis`."""
-    have = array.shape[axis]
-    if have == length and array.dtype == dtype:
-        return array
-    part: Any = (..., slice(min(have, length)), *[slice(None)] * (-1 - axis))
+    """`fitted` along one axis."""
     shape = list(array.shape)
     shape[axis] = length
-    if isinstance(array, jax.Array):
-        widths = [(0, max(new - old, 0)) for new, old in zip(shape, array.shape, strict=True)]
-        with jax.transfer_guard("allow"):  # for the zero
-            return jnp.pad(array[part].astype(dtype), widths)
-    result = aligned_zeros(tuple(shape), dtype)
-    result[part] = array[part]
-    return result
+    return fitted(array, tuple(shape), dtype)

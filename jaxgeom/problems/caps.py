@@ -15,7 +15,7 @@ from jaxgeom.backends.indexing import pick, scatter, take
 from jaxgeom.backends.loops import choose, when
 from jaxgeom.backends.xla_cpu import spread
 from jaxgeom.inputs import arguments
-from jaxgeom.inputs.options import GivenOptions, Options, Settings, checked
+from jaxgeom.inputs.options import GivenOptions, Options
 from jaxgeom.inputs.types import ArrayLike, Scalar
 from jaxgeom.linalg.dense import dot, matvec, max_abs, norm, row_sums, vecmat
 from jaxgeom.linalg.floats import eps, power_of_two, quotient
@@ -27,7 +27,7 @@ from jaxgeom.problems.enclosing.normalise import Cloud, frame_of
 from jaxgeom.problems.implicit import Tangents
 from jaxgeom.problems.pipeline import Problem
 from jaxgeom.result import Ball, Status
-from jaxgeom.runtime import calls
+from jaxgeom.runtime.execute import run
 from jaxgeom.solvers import verdict
 from jaxgeom.solvers.active_set.affine import gradients_of, slot_count
 from jaxgeom.solvers.rounds import Round, in_rounds
@@ -219,12 +219,12 @@ def _center_tangents(directions: _Directions, change: _Directions, cap: Ball, id
     return {"center": turn, "weights": scatter(ids, found["weights"], count)}
 
 
-_PROBLEM = Problem(
+_TASK = Problem(
     normalise=_normalise,
     exact=_solve,
     value_tangents=_radius_tangents,
     solution_tangents=_center_tangents,
-)
+).task()
 
 
 def min_enclosing_cap(
@@ -242,7 +242,7 @@ def min_enclosing_cap(
       directions: `(..., n, d)`. Each row is scaled to unit length; a zero row is `INVALID`.
       rtol: the gap that counts as optimal, relative to the radius. By default 1e-10 in float64
         and 1e-5 in float32.
-      max_steps: the cap on iterations.
+      max_steps: the limit on iterations.
       mask: `(..., n)`. Rows marked false are ignored, whatever they hold.
 
     Returns:
@@ -255,5 +255,4 @@ def min_enclosing_cap(
     """
     rows, kept = arguments.real_rows("directions", directions, "n, d")
     data = _Directions(rows, arguments.mask_array(mask, rows.shape[-2], "direction", kept))
-    call = calls.prepare(data, checked(GivenOptions(rtol, max_steps)))
-    return call.result(_PROBLEM.program, Settings("exact"))
+    return run(_TASK, data, GivenOptions(rtol, max_steps))

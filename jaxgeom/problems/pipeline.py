@@ -5,11 +5,18 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgeom.inputs.options import GivenOptions, Options, Settings, Start, with_defaults
+from jaxgeom.inputs.options import (
+    GivenOptions,
+    Options,
+    Settings,
+    Start,
+    default_rtol,
+    default_steps,
+    with_defaults,
+)
 from jaxgeom.linalg.matrices import Matrix, Sparse
 from jaxgeom.problems.implicit import (
     Tangents,
@@ -20,6 +27,7 @@ from jaxgeom.problems.implicit import (
     with_floats,
 )
 from jaxgeom.runtime.batching import solve_each, vectorize
+from jaxgeom.runtime.task import Task
 from jaxgeom.shapes import Tree, ranks_of
 from jaxgeom.solvers.verdict import Solution
 
@@ -60,18 +68,20 @@ class Problem(Generic[Data, Normalised, Result]):
     in_common: Callable[[Data], Data] = lambda data: data
     splits_rows: bool = False  # whether the rows of one problem may lie on several devices
 
-    @functools.cached_property
-    def program(self) -> Callable[[Data, GivenOptions, Settings], Result]:
-        """`solve` as `Call.result` takes it."""
+    def task(self, **parts: Any) -> Task:
+        """For the runtime. The `parts` are further fields, or another program."""
+        parts.setdefault("program", lambda *args: self.solve(*args)[0])
+        return Task(defaults=self.default_options, **parts)
 
-        def solve(data: Data, given: GivenOptions, settings: Settings) -> Result:
-            return self.solve(data, given, settings)[0]
-
-        return jax.jit(solve, static_argnums=2)
+    def default_options(self, method: str, matrix: Any) -> tuple[float, int]:
+        if self.defaults:
+            return self.defaults(matrix.shape, matrix.dtype)
+        return default_rtol(method, matrix.dtype), default_steps(method, matrix.shape)
 
     def options(self, given: GivenOptions, method: str, matrix: Matrix) -> Options:
-        own = self.defaults(matrix.shape, matrix.dtype) if self.defaults else None
-        return with_defaults(given, method, matrix.shape, matrix.dtype, own)
+        return with_defaults(
+            given, method, matrix.shape, matrix.dtype, self.default_options(method, matrix)
+        )
 
     def certified(
         self, method: str, normalised: Normalised, options: Options
@@ -100,7 +110,13 @@ class Problem(Generic[Data, Normalised, Result]):
             return work(self.normalise(data), self.options(given, settings.method, data[0]), *more)
 
         args = self.in_common(data), given, *more
-        return solve_each(one, args, ranks_of(*args), partitioned=settings.partitioned)
+        return solve_each(
+            one,
+            args,
+            ranks_of(*args),
+            partitioned=settings.partitioned,
+            batch_range=settings.batch_range,
+        )
 
     def _with_common(self, data: Data, change: Data) -> tuple[Data, Data]:
         """Derivatives use what the batch has in common too."""

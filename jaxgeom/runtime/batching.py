@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from jaxgeom.backends.contexts import ONE_CPU
+from jaxgeom.backends.jaxlib_0_10 import with_native_loops
 from jaxgeom.backends.lockstep import in_lockstep
-from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS, ONE_CPU
+from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS
 from jaxgeom.linalg.matrices import Sparse
 from jaxgeom.runtime.lowering import for_the_hardware
 from jaxgeom.runtime.schedule import is_shared, map_problems
@@ -50,7 +52,12 @@ def leaf_ranks(args: Tree, ranks: Ranks) -> list[int]:
 
 
 def solve_each(
-    solve: Callable[[Tree], Tree], args: Tree, ranks: Ranks, *, partitioned: bool = False
+    solve: Callable[[Tree], Tree],
+    args: Tree,
+    ranks: Ranks,
+    *,
+    partitioned: bool = False,
+    batch_range: Array | None = None,
 ) -> Tree:
     """Applies `solve` to each problem of a batch. Not differentiable.
 
@@ -61,15 +68,19 @@ def solve_each(
       args: a tree of arrays, whose leading axes broadcast.
       ranks: a prefix of that tree: how many trailing axes belong to one problem.
       partitioned: whether the rows of a problem are split over devices, instead of the batch.
+      batch_range: the first problem that counts and the one after the last. The rest are padding.
     """
 
     def scheduled(args: Tree) -> Tree:
-        with ONE_CPU(not (partitioned or in_lockstep())):
-            return map_problems(solve, args)
+        if partitioned or in_lockstep():
+            with ONE_CPU(False):
+                return map_problems(solve, *args)
+        with ONE_CPU(True):
+            return with_native_loops(lambda args: map_problems(solve, *args), args)
 
     def run(args: Tree, count: int) -> Tree:
         if count == 0:
-            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), args)
+            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), args[0])
             shapes = jax.eval_shape(solve, one)
             return jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), shapes)
 
@@ -88,7 +99,7 @@ def solve_each(
         return mapped(args)
 
     solve = jax.jit(solve)
-    return over_batch(run, args, ranks)
+    return over_batch(run, (args, batch_range), (ranks, 1))
 
 
 def alone(solve: Callable[..., Tree], *args: Tree) -> Tree:

@@ -15,7 +15,7 @@ from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
 from jaxgeom.backends import varying
-from jaxgeom.backends.lockstep import LOCKSTEP
+from jaxgeom.backends.contexts import LOCKSTEP
 from jaxgeom.runtime.schedule import batch_length, is_shared
 from jaxgeom.shapes import Tree
 
@@ -87,7 +87,13 @@ def _run(*args: Array, **params: Tree) -> list[Array]:
         return jax.jit(functools.partial(_batch_p.bind, **params))(*args)
 
 
-_batch_p = Primitive("solve_batch")
+class _Batch(Primitive):
+    def is_high(self, *_: Tree, **__: Tree) -> bool:
+        """It lowers its own program, so JAX need not expand the high-level operations in that."""
+        return False
+
+
+_batch_p = _Batch("solve_batch")
 _batch_p.multiple_results = True
 _batch_p.def_abstract_eval(_results)
 _batch_p.def_impl(_run)

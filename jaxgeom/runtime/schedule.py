@@ -12,10 +12,9 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxgeom.backends.indexing import pick
-from jaxgeom.backends.jaxlib_0_10 import with_native_loops
 from jaxgeom.backends.lockstep import in_lockstep
-from jaxgeom.backends.xla_cpu import ONE_CPU
-from jaxgeom.shapes import Span, Tree
+from jaxgeom.backends.xla_cpu import as_one_kernel
+from jaxgeom.shapes import Tree
 
 # An accelerator takes as many problems at once as keep its largest array within this size.
 _CHUNK_ELEMENTS = 2**26
@@ -39,24 +38,18 @@ def _problem(args: Tree, index: Array) -> Tree:
     return _gathered(args, lambda leaf: pick(leaf, index))
 
 
-def _in_turn(solve: Solve, args: Tree, span: Span | None) -> Tree:
+def _in_turn(solve: Solve, args: Tree, batch_range: Array | None) -> Tree:
     def one(index: Array) -> Tree:
-        return solve(_problem(args, index))
-
-    def within_span(index: Array) -> Tree:
-        assert span is not None
-        (first, stop), shapes = span.limits[0], jax.eval_shape(one, index)
+        if batch_range is None:
+            return solve(_problem(args, index))
+        (first, stop), shapes = batch_range[0], jax.eval_shape(solve, _problem(args, index))
         return lax.cond(
             (first <= index) & (index < stop),
-            lambda: one(index),
+            lambda: solve(_problem(args, index)),
             lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
         )
 
-    return lax.map(one if span is None else within_span, lax.iota("int32", batch_length(args)))
-
-
-def _is_span(node: Tree) -> bool:
-    return isinstance(node, Span)
+    return lax.map(one, lax.iota("int32", batch_length(args)))
 
 
 def _largest_array(program: Jaxpr) -> int:
@@ -102,14 +95,9 @@ def _in_lockstep(solve: Solve, args: Tree) -> Tree:
     return lax.fori_loop(0, chunks, fill, blank)
 
 
-def map_problems(solve: Solve, args: Tree) -> Tree:
-    """Stacks `solve` over the batch."""
-
-    def run(args: Tree) -> Tree:
-        span = next(filter(_is_span, jax.tree.leaves(args, _is_span)), None)
-        args = jax.tree.map(lambda node: None if _is_span(node) else node, args, is_leaf=_is_span)
-        if batch_length(args) != 1:
-            return _in_lockstep(solve, args) if in_lockstep() else _in_turn(solve, args, span)
-        return jax.tree.map(lambda leaf: leaf[None], solve(_gathered(args, lambda leaf: leaf)))
-
-    return with_native_loops(run, args) if ONE_CPU.value else run(args)
+def map_problems(solve: Solve, args: Tree, batch_range: Array | None) -> Tree:
+    """Stacks `solve` over the batch. A CPU gives zeros for problems outside `batch_range`."""
+    if batch_length(args) != 1:
+        return _in_lockstep(solve, args) if in_lockstep() else _in_turn(solve, args, batch_range)
+    result = as_one_kernel(solve, _gathered(args, lambda leaf: leaf))
+    return jax.tree.map(lambda leaf: leaf[None], result)

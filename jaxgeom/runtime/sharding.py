@@ -1,6 +1,5 @@
 """Solving on several devices, which may belong to several processes."""
 
-import contextvars
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, ParamSpec, TypeVar
@@ -10,11 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxgeom.inputs.options import GivenOptions, Settings, Start
+from jaxgeom.backends.contexts import LAYOUT
+from jaxgeom.inputs.options import Settings, Start
 from jaxgeom.inputs.padding import resized
 from jaxgeom.linalg.matrices import Sparse
+from jaxgeom.runtime import programs
 from jaxgeom.runtime.batching import leaf_ranks, over_batch
 from jaxgeom.runtime.lowering import on_each_device
+from jaxgeom.runtime.specs import spec_of
 from jaxgeom.shapes import Tree, per_row, ranks_of
 from jaxgeom.solvers.active_set.working_set import divisible_length
 
@@ -27,16 +29,13 @@ class Layout(NamedTuple):
     split: str
 
 
-LAYOUT: contextvars.ContextVar[Layout | None] = contextvars.ContextVar("layout", default=None)
-
-
 def shard(
     solver: Callable[Arguments, Result], mesh: Mesh, split: str = "batch"
 ) -> Callable[Arguments, Result]:
     """Spreads a solver over all devices of a mesh. Sizes need not divide evenly.
 
     Args:
-      solver: any of the solvers, or a `functools.partial` of one.
+      solver: any of the solvers, or a function that calls them. It may be jitted.
       mesh: the devices. All its axes are used together.
       split: `"batch"` gives each device its own problems, and nothing is exchanged.
         `"rows"` gives each device a part of the points or rows of one problem, and is for
@@ -58,11 +57,8 @@ def shard(
 
     @functools.wraps(solver)
     def sharded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        token = LAYOUT.set(Layout(mesh, split))
-        try:
+        with LAYOUT(Layout(mesh, split)):
             return solver(*args, **kwargs)
-        finally:
-            LAYOUT.reset(token)
 
     return sharded
 
@@ -101,22 +97,14 @@ def _by_rows(solve: Callable[[Tree], Tree], args: Tree, mesh: Mesh) -> Tree:
     return result._replace(weights=placed(result.weights, 1)[..., :count])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _compiled(solve: Callable[..., Tree], layout: Layout, settings: Settings, args: Tree) -> Tree:
-    spread = _by_batch if layout.split == "batch" else _by_rows
+def _split(args: Tree, solve: Callable[..., Tree], layout: Layout, settings: Settings) -> Tree:
+    split = _by_batch if layout.split == "batch" else _by_rows
     settings = settings._replace(partitioned=layout.split == "rows")
-    return spread(lambda args: solve(*args, settings), args, layout.mesh)
+    return split(lambda args: solve(*args, settings), args, layout.mesh)
 
 
-def _in_layout(
-    solve: Callable[..., Tree],
-    layout: Layout,
-    data: Tree,
-    options: GivenOptions,
-    settings: Settings,
-) -> Tree:
-    """`solve(data, options, settings)` on the devices of `layout`."""
-    if isinstance(data[0], Sparse):
+def _in_layout(solve: Callable[..., Tree], layout: Layout, args: Tree, settings: Settings) -> Tree:
+    if isinstance(args[0][0], Sparse):
         raise ValueError("shard does not take sparse matrices; solve them on one device")
     if layout.split == "rows" and (settings.relative or settings.canonical):
         raise ValueError("relative and canonical need all rows at once; use split='batch'")
@@ -130,18 +118,10 @@ def _in_layout(
             return leaf
         return jax.device_put(leaf, NamedSharding(mesh, placement.spec))
 
-    args = jax.tree.map(automatic, (data, options))
+    args = jax.tree.map(automatic, args)
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        return _compiled(solve, Layout(mesh, layout.split), settings, args)
-
-
-def _placement(leaf: Tree) -> NamedSharding | None:
-    """How an array is spread over several devices, as far as that is known before lowering."""
-    if isinstance(leaf, jax.core.Tracer):
-        placement = jax.typeof(leaf).sharding
-        return placement if placement.mesh.explicit_axes else None
-    given = getattr(leaf, "sharding", None)
-    return given if isinstance(given, NamedSharding) and given.mesh.size > 1 else None
+        layout = layout._replace(mesh=mesh)
+        return programs.call(_split, args, solve=solve, layout=layout, settings=settings)
 
 
 def _batch_axes(leaves: list[Tree], ranks: list[int]) -> tuple[Tree, ...]:
@@ -150,7 +130,7 @@ def _batch_axes(leaves: list[Tree], ranks: list[int]) -> tuple[Tree, ...]:
     axes: list[Tree] = [None] * depth
     used: set[str] = set()
     for leaf, rank in zip(leaves, ranks, strict=True):
-        placement = _placement(leaf)
+        placement = spec_of(leaf).placement
         for axis, names in enumerate(placement.spec[: leaf.ndim - rank] if placement else ()):
             place, group = depth - (leaf.ndim - rank) + axis, set(jax.tree.leaves(names))
             if group and axes[place] is None and not group & used:
@@ -158,9 +138,8 @@ def _batch_axes(leaves: list[Tree], ranks: list[int]) -> tuple[Tree, ...]:
     return tuple(axes)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _where_they_lie(
-    solve: Callable[..., Tree], axes: tuple[Tree, ...], settings: Settings, args: Tree
+    args: Tree, solve: Callable[..., Tree], axes: tuple[Tree, ...], settings: Settings
 ) -> Tree:
     """Each device of the current mesh solves the problems that it holds."""
     leaves, tree = jax.tree.flatten(args)
@@ -187,27 +166,15 @@ def _where_they_lie(
     return jax.sharding.auto_axes(on_automatic_axes, out_sharding=PartitionSpec(*stated))(leaves)
 
 
-def _as_placed(
-    solve: Callable[..., Tree],
-    mesh: Mesh | AbstractMesh,
-    data: Tree,
-    options: GivenOptions,
-    settings: Settings,
+def on_mesh(
+    solve: Callable[..., Tree], mesh: Mesh | AbstractMesh | None, args: Tree, settings: Settings
 ) -> Tree:
-    args = data, options
-    axes = _batch_axes(jax.tree.leaves(args), leaf_ranks(args, ranks_of(*args)))
-    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        return _where_they_lie(solve, axes, settings, args)
-
-
-def on_its_devices(solve: Callable[..., Tree], arrays: list[Array]) -> Callable[..., Tree]:
-    """`solve(data, options, settings)` on the devices that `shard` names, or that hold `arrays`.
+    """`solve(*args, settings)` on the `mesh` that holds the arrays, or else where `shard` says.
 
     Under `jit`, where an automatic mesh hides the placement, `lowering.py` spreads the batch.
     """
-    if (layout := LAYOUT.get()) is not None:
-        return functools.partial(_in_layout, solve, layout)
-    placement = next(filter(None, map(_placement, arrays)), None)
-    if placement is None or placement.mesh.manual_axes:
-        return solve
-    return functools.partial(_as_placed, solve, placement.mesh)
+    if mesh is None:
+        return _in_layout(solve, LAYOUT.value, args, settings)
+    axes = _batch_axes(jax.tree.leaves(args), leaf_ranks(args, ranks_of(*args)))
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        return programs.call(_where_they_lie, args, solve=solve, axes=axes, settings=settings)

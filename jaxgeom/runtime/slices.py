@@ -1,7 +1,7 @@
 """Cutting a plain call's batch into slices of a few fixed lengths, for the CPU's cores to share.
 
-A program is compiled for each length. So a batch on the host is padded to one of a few, and a
-`Span` tells the program which problems to solve.
+A program is compiled for each length. So a batch on the host is padded to one of a few, and
+its `batch_range` tells the program which problems to solve.
 
 XLA runs a compiled loop on one core, but programs that different threads launch run side by side.
 So this works for a plain call, and not under `jit`.
@@ -18,9 +18,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxgeom.inputs.padding import aligned_zeros, resized
+from jaxgeom.inputs.padding import aligned, resized
 from jaxgeom.runtime.batching import leaf_ranks
-from jaxgeom.shapes import Ranks, Span, Tree
+from jaxgeom.runtime.devices import Target
+from jaxgeom.runtime.programs import Launching
+from jaxgeom.runtime.specs import Spec
+from jaxgeom.shapes import Ranks, Tree
 
 # A thread is worth starting for this many input elements.
 _THREAD_ELEMENTS = 2**17
@@ -28,7 +31,7 @@ _THREAD_ELEMENTS = 2**17
 _SLICE_ELEMENTS = 2**12, 2**16, 2**20
 
 
-class Plan(NamedTuple):
+class Cuts(NamedTuple):
     length: int  # of a slice
     threads: int
 
@@ -48,8 +51,11 @@ def thread_count(problems: int, elements: int) -> int:
     return min(worth, _cores()) if worth > 1 else 1
 
 
-def padded_length(problems: int, elements: int, whole: bool) -> int:
-    """Of the slices for one thread's problems. They stay `whole` if they have work in common."""
+def _length(problems: int, elements: int, whole: bool) -> int:
+    """The length of a slice: one of three powers of two, so that few programs are compiled.
+
+    With `whole`, a long batch is padded to a power of two and is not cut.
+    """
     small, middle, large = (1 << max((n // elements).bit_length() - 1, 0) for n in _SLICE_ELEMENTS)
     if problems <= middle:
         return small if problems <= small else middle
@@ -58,16 +64,28 @@ def padded_length(problems: int, elements: int, whole: bool) -> int:
     return middle if problems < large else large
 
 
+def cuts_of(matrix: Spec, problems: int, on_host: bool, on_cpu: bool, movable: bool) -> Cuts | None:
+    """How to cut a plain call's batch, or None for one launch. Threads need `movable` arrays."""
+    elements = math.prod(matrix.shape[-2:])
+    threads = thread_count(problems, elements) if movable and not matrix.sparse else 1
+    each = -(-problems // threads)
+    if not on_host:
+        return Cuts(each, threads) if threads > 1 else None
+    # A matrix that the problems share is factorised once, and an accelerator wants long batches.
+    whole = math.prod(matrix.shape[:-2]) < problems or not on_cpu
+    return Cuts(_length(each, elements, whole), threads)
+
+
 def in_slices(
-    solve: Callable[[Tree, Span], Tree],
-    fetch: Callable[[Tree], Tree],
-    args: Tree,
+    solve: Callable[..., Tree],
+    args: tuple[Tree, ...],
     ranks: Ranks,
     batch: tuple[int, ...],
-    plan: Plan,
+    cuts: Cuts,
+    target: Target,
 ) -> Tree:
-    """The results of `fetch(solve(slice of args, span))`, joined as NumPy arrays."""
-    (length, threads), count = plan, math.prod(batch)
+    """The results of `solve(*slice of args, batch_range)`, joined as NumPy arrays."""
+    (length, threads), count = cuts, math.prod(batch)
     size = -(-count // (threads * -(-count // (threads * length))))  # all threads get as much
     launching, results = threading.Lock(), list[np.ndarray]()
 
@@ -80,20 +98,21 @@ def in_slices(
         return resized(leaf.reshape(count, *own), -1 - rank, max(count, length), leaf.dtype), True
 
     leaves, tree = jax.tree.flatten(args)
-    with jax.transfer_guard("allow"):
+    with jax.transfer_guard_device_to_host("allow"):
         leaves = list(map(merged, leaves, leaf_ranks(args, ranks)))
 
     def work(first: int) -> Tree:
         start, stop = max(min(first, count - length), 0), min(first + size, count)
-        cuts = [leaf[start : start + length] if own else leaf for leaf, own in leaves]
-        span = Span(np.array([first - start, stop - start], np.int32))
-        # The first launch compiles while the others wait; the solving goes on outside the lock.
-        with launching:
-            solved = solve(jax.tree.unflatten(tree, cuts), span)
-        pieces, structure = jax.tree.flatten(fetch(solved))
+        parts = [leaf[start : start + length] if own else leaf for leaf, own in leaves]
+        batch_range = np.array([first - start, stop - start], np.int32)
+        with Launching(target):
+            # The first launch compiles while the others wait; the solving goes on outside the lock.
+            with launching:
+                solved = solve(*jax.tree.unflatten(tree, parts), batch_range)
+            pieces, structure = jax.tree.flatten(jax.tree.map(np.asarray, solved))
         with launching:
             if not results:
-                results.extend(aligned_zeros((count, *p.shape[1:]), p.dtype) for p in pieces)
+                results.extend(aligned((count, *p.shape[1:]), p.dtype) for p in pieces)
         for whole, piece in zip(results, pieces, strict=True):
             whole[first:stop] = piece[first - start : stop - start]
         return structure

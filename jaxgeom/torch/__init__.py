@@ -16,7 +16,7 @@ import numpy as np
 import jaxgeom
 from jaxgeom.extras import require
 from jaxgeom.inputs.options import Start, start_of
-from jaxgeom.runtime.process import check_not_forked, cpu_device
+from jaxgeom.runtime.devices import check_not_forked, cpu_device
 from jaxgeom.torch import functions
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import pytest
 
 import jaxgeom as jg
 from jaxgeom import Status
-from jaxgeom.backends.lockstep import LOCKSTEP
+from jaxgeom.backends.contexts import LOCKSTEP
 from jaxgeom.problems.segments import rounds
 from tests import families
 from tests.references import check_enclosing, check_inscribed, enclosing_radius, inscribed_radius

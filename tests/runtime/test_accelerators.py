@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import jaxgeom as jg
-from jaxgeom.backends.lockstep import LOCKSTEP
-from jaxgeom.sklearn import SVDD
+from jaxgeom.backends.contexts import LOCKSTEP
 from scripts import check_tpu
 from tests import families
 from tests.gradients import with_gradient
@@ -96,30 +95,19 @@ def test_a_nan_with_its_sign_set_is_invalid(monkeypatch):
     assert [ball.status for ball in balls] == [jg.Status.INVALID] * 2
 
 
-def test_float64_on_a_tpu(monkeypatch):
+def test_float64_under_jit_is_refused_for_a_tpu():
     with pytest.raises(TypeError, match="a TPU has no float64"):
         jax.export.export(jax.jit(jg.min_enclosing_ball), platforms=["tpu"])(jnp.ones((3, 2)))
-    # The last device stands for a TPU that is JAX's default, which must not be used.
-    used, default_device = [], jax.default_device
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    monkeypatch.setattr(jax, "default_device", lambda on: used.append(on) or default_device(on))
-    with default_device(jax.devices()[-1]):
-        assert jg.min_enclosing_ball([[10**9, 0], [10**9 + 1, 0]]).radius == 0.5
-    assert set(used) == {jax.devices("cpu")[0]}
 
 
-def test_a_process_without_a_cpu_back_end(monkeypatch):
-    def local_devices(backend=None):
-        if backend == "cpu":
-            raise RuntimeError("Unknown backend cpu")
-        return jax.devices()
+def test_python_numbers_beside_float32_are_not_float64():
+    def radii(points, rtol):
+        given = jg.min_enclosing_ball(points, rtol=1e-3, smoothing=0.1)
+        return given.radius, jg.min_enclosing_ball(points, rtol=rtol).radius
 
-    monkeypatch.setattr(jax, "local_devices", local_devices)
-    assert SVDD(nu=0.5, kernel="linear").fit([[0], [2]]).radius_ == pytest.approx(1)
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    for solve in jg.min_enclosing_ball, SVDD().fit:
-        with pytest.raises(ValueError, match="JAX_PLATFORMS=tpu,cpu"):
-            solve([[0.0], [2.0]])
+    points = jax.ShapeDtypeStruct((3, 2), np.float32)
+    exported = jax.export.export(jax.jit(radii), platforms=["tpu"])(points, 1e-3)
+    assert [result.dtype for result in exported.out_avals] == [np.float32] * 2
 
 
 def test_the_tpu_check_refuses_a_network(monkeypatch):
@@ -138,12 +126,36 @@ def test_a_symbolic_batch_size():
     np.testing.assert_allclose(balls.radius, [*map(enclosing_radius, points)], 1e-5)
 
 
+def test_a_solver_with_bounds_is_exported_and_read_back():
+    def solve(b, upper):
+        return jg.max_inscribed_ball(np.float32([[3, 4]]), b, lower=0, upper=upper)
+
+    (problems,) = jax.export.symbolic_shape("problems")
+    shapes = (jax.ShapeDtypeStruct((problems, n), np.float32) for n in (1, 2))
+    served = jax.export.deserialize(jax.export.export(jax.jit(solve))(*shapes).serialize())
+    balls = served.call(np.float32([[12], [24], [24]]), np.float32([[9, 9], [9, 9], [1, 9]]))
+    assert isinstance(balls, jg.Ball) and balls.ok.all()
+    np.testing.assert_allclose(balls.radius, [1, 2, 0.5], 1e-6)
+
+
+@pytest.mark.parametrize("kind", [jg.Ball, jg.SoftBall, jg.Ellipsoid, jg.AffineHull])
+def test_every_result_type_is_serialised(kind):
+    exported = jax.export.export(jax.jit(lambda x: kind(*[x] * len(kind._fields))))(1.0)
+    assert type(jax.export.deserialize(exported.serialize()).call(1.0)) is kind
+
+
 def test_a_plain_call_passes_the_transfer_guard():
     points = jnp.asarray(np.random.default_rng(4).normal(size=(8400, 16, 2)))  # enough for threads
     start = jg.Ball(points[0, 0], None, jnp.ones(3), None, None, None)
+    one, unit = points[0], jnp.ones(())
+    ellipse = jg.Ellipsoid(one[0], jnp.eye(2), unit, None, unit, jnp.int32(2), None, None)
     with jax.transfer_guard("disallow"):
         ball = jg.min_enclosing_ball(points, rtol=1e-6, start=start)
-    assert ball.ok.all()
+        balls = ball, jg.min_enclosing_ball(one, start=start)
+        found = [(ball.ok, ball.gap) for ball in balls]
+        volume, axes = ellipse.volume, ellipse.axes
+    assert all(ok.all() and gap.max() < 1e-12 for ok, gap in found)
+    assert volume == pytest.approx(np.pi) and axes.tolist() == [1, 1]
 
 
 def enclosing(**options):

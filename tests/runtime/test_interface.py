@@ -10,7 +10,14 @@ import pytest
 import scipy.sparse
 
 import jaxgeom as jg
+from jaxgeom.backends import jaxlib_0_10
+from jaxgeom.backends.contexts import ONE_CPU
+from jaxgeom.inputs.options import GivenOptions
 from jaxgeom.inputs.padding import bucket
+from jaxgeom.problems.enclosing import api as enclosing
+from jaxgeom.problems.enclosing.normalise import Cloud
+from jaxgeom.problems.inscribed import problem as inscribed
+from jaxgeom.problems.polyhedra.normalise import Polyhedron
 from tests import families
 from tests.references import check_enclosing, check_inscribed
 
@@ -68,7 +75,7 @@ def test_varying_lengths_and_tolerances_do_not_trace_again():
             assert jg.min_enclosing_ball(RNG.normal(size=(length, 2)), rtol=1 / length).ok
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
-    assert 1 <= sum(traces) <= 3
+    assert sum(traces) <= 2
     assert len({bucket(length, 3) for length in range(1, 100_000, 7)}) <= 10
 
 
@@ -76,6 +83,24 @@ def test_varying_lengths_and_tolerances_do_not_trace_again():
 def test_shapes_at_the_edge_of_a_native_loop(shape):
     points = RNG.normal(size=shape).astype(np.float32)
     check_enclosing(points, jg.min_enclosing_ball(jnp.asarray(points)).raise_for_status(), 1e-5)
+
+
+@pytest.mark.parametrize("dim", [2, 4, 12])
+def test_a_small_problem_has_no_operation_that_keeps_its_loops_from_being_native(dim):
+    """On jaxlib 0.10, one such operation makes every small problem several times slower."""
+    A, b = np.ones((64, dim)), np.ones(64)
+    parts = (
+        (enclosing.PROBLEM, Cloud(A, b > 0, None)),
+        (inscribed.PROBLEM, Polyhedron(A, b, b > 0, None, None)),
+    )
+    for problem, data in parts:
+
+        def solve(data, problem=problem):
+            options = problem.options(GivenOptions(), "exact", data[0])
+            return problem.certified("exact", problem.normalise(data), options)
+
+        with ONE_CPU(True):
+            assert all(map(jaxlib_0_10._is_native, jax.make_jaxpr(solve)(data).eqns))
 
 
 @pytest.mark.slow

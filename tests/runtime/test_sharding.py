@@ -50,6 +50,14 @@ def exchanged(solve, args, mesh):
     return max((np.prod([int(n) for n in shape.split(",") if n]) for shape in shapes), default=0)
 
 
+@pytest.mark.parametrize("sharded_first", [False, True])
+def test_a_jitted_solver_is_sharded_only_under_shard(mesh, sharded_first):
+    solve, points = jax.jit(lambda x: jg.min_enclosing_ball(x).radius), RNG.normal(size=(8, 5, 1))
+    calls = [(solve, 1), (jg.shard(solve, mesh), 8)]
+    for call, count in calls[::-1] if sharded_first else calls:
+        assert len(call(points).devices()) == count
+
+
 def test_a_split_batch_exchanges_nothing(mesh):
     solve, args = problem("enclosing", (16,), 20)
     assert exchanged(jg.shard(solve, mesh), args, mesh) == 0

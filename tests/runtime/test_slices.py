@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 import jaxgeom as jg
-from jaxgeom.runtime import calls, slices
+from jaxgeom.runtime import execute, programs, slices
+from jaxgeom.runtime.devices import callers_target
+from jaxgeom.runtime.plan import plan_of
 from tests import families
 
 RNG = np.random.default_rng(0)
@@ -19,20 +21,22 @@ A, B = families.boxed(RNG, 12, 2)[0], RNG.uniform(1, 2, (7, 2, 12))
 
 @pytest.fixture
 def shared_out(monkeypatch):
-    """Runs a call with three threads, however small its problems."""
-
-    launchers, original = set(), calls.Call._launch
-
-    def launch(*args):
-        launchers.add(threading.current_thread().name)
-        return original(*args)
+    """Runs a call with three threads, however small its problems. `run.devices` are those used."""
 
     def run(call):
-        launchers.clear()
+        launchers, original, run.devices = set(), programs.call, set()
+
+        def launch(*args, **static):
+            launchers.add(threading.current_thread().name)
+            result = original(*args, **static)
+            run.devices |= jax.tree.leaves(result)[0].devices()
+            return result
+
         with monkeypatch.context() as patch:
             patch.setattr(slices, "_cores", lambda: 3)
             patch.setattr(slices, "_THREAD_ELEMENTS", 1)
-            patch.setattr(calls.Call, "_launch", launch)
+            patch.setattr(programs, "call", launch)
+            patch.setattr(execute, "plan_of", plan_of.__wrapped__)
             result = call()
         assert any(name.startswith("jaxgeom") for name in launchers)
         return result
@@ -68,27 +72,20 @@ def test_jax_arrays_with_a_shared_matrix(shared_out):
     chex.assert_trees_all_close(ball, jax.jit(jg.max_inscribed_ball)(*args), atol=1e-14)
 
 
+def test_every_thread_uses_the_callers_default_device(shared_out):
+    with jax.default_device(device := jax.devices()[3]):
+        assert shared_out(lambda: jg.min_enclosing_ball(POINTS)).ok.all()
+    assert shared_out.devices == {device}
+
+
 def test_an_error_in_a_thread_reaches_the_caller():
-    def solve(part, span):
+    def solve(part, batch_range):
         if part[0] == 2:
             raise MemoryError("in a later share")
         return part
 
     with pytest.raises(MemoryError, match="later share"):
-        slices.in_slices(solve, np.asarray, np.arange(6.0), 0, (6,), slices.Plan(2, 3))
-
-
-@pytest.fixture
-def compiled():
-    """An entry for each program that is compiled, or read from the cache on disk."""
-    seen = []
-
-    def listen(event, *_, **__):
-        seen.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+        slices.in_slices(solve, (np.arange(6.0),), (0,), (6,), slices.Cuts(2, 3), callers_target())
 
 
 def test_a_few_programs_serve_every_batch_size(compiled):
@@ -106,4 +103,17 @@ def test_a_few_programs_serve_every_number_and_size_of_segments(compiled):
         radius = jg.segment_enclosing_ball(x[:, None], ids).raise_for_status().radius
         ends = [f.reduceat(x, np.cumsum(sizes) - sizes) for f in (np.minimum, np.maximum)]
         np.testing.assert_allclose(radius, (ends[1] - ends[0]) / 2, 1e-14)
-    assert 0 < len(compiled) <= 8
+    assert 0 < len(compiled) <= 2
+
+
+def test_new_labels_compile_nothing(compiled):
+    """Clustering: each point goes to its nearest centre, and each centre to its cluster's ball."""
+    points = RNG.normal(size=(6000, 3)) ** 3
+    centers = points[:12]
+    for _ in range(8):
+        labels = np.linalg.norm(points[:, None] - centers, axis=2).argmin(1)
+        balls = jg.segment_enclosing_ball(points, labels, 12)
+        distances = np.linalg.norm(points - balls.center[labels], axis=1)
+        assert (distances <= balls.radius[labels] * (1 + 1e-14)).all()
+        assert balls.ok[np.unique(labels)].all() and len(compiled) <= 1
+        centers = balls.center

@@ -1,6 +1,5 @@
 """The public functions of the two ellipsoids."""
 
-import functools
 import logging
 from typing import Any
 
@@ -8,24 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgeom.inputs import arguments, integers
-from jaxgeom.inputs.methods import check_memory
-from jaxgeom.inputs.options import GivenOptions, Settings, check_flag, checked
+from jaxgeom.inputs import arguments
+from jaxgeom.inputs.options import GivenOptions, Settings, check_flag
 from jaxgeom.inputs.types import ArrayLike, MatrixLike, Scalar
 from jaxgeom.problems.ellipsoids import derivatives, enclosing, inscribed, working_sets
 from jaxgeom.problems.ellipsoids.newton import rank_of
 from jaxgeom.problems.inscribed import flat
-from jaxgeom.problems.inscribed.highs.choice import is_for_the_host
+from jaxgeom.problems.inscribed.highs.choice import suits_highs
 from jaxgeom.problems.inscribed.problem import PROBLEM as BALL
 from jaxgeom.problems.pipeline import Problem
 from jaxgeom.problems.polyhedra import arguments as polyhedra
 from jaxgeom.problems.polyhedra.normalise import Faces, Polyhedron
 from jaxgeom.result import Ball, Ellipsoid
-from jaxgeom.runtime import calls
 from jaxgeom.runtime.batching import alone
+from jaxgeom.runtime.devices import check_memory
+from jaxgeom.runtime.execute import run
+from jaxgeom.runtime.plan import Plan
+from jaxgeom.runtime.prepare import prepared_data
+from jaxgeom.runtime.programs import on_host
 
 _LOG = logging.getLogger("jaxgeom")
-_EXACT = Settings("exact")
 
 
 def _defaults(shape: tuple[int, ...], dtype: Any) -> tuple[float, int]:
@@ -49,17 +50,20 @@ INSCRIBED: Problem = Problem(
 )
 
 
-def _check_size(matrix: Any, centred: bool) -> None:
+def _check_size(matrix: Any, centred: bool, device: Any) -> str:
+    """Refuses an ellipsoid that does not fit. It has one method."""
     count, dim = matrix.shape[-2], matrix.shape[-1] + centred
     width = working_sets.width_of(count, dim, centred) or count
     elements = 4 * width * min(width, 2 * rank_of(dim)) + 12 * dim * dim
-    check_memory("an ellipsoid", elements, matrix, "reduce the dimension first")
+    check_memory("an ellipsoid", elements, matrix, "reduce the dimension first", device)
+    return "exact"
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _within_hull(polyhedron: Polyhedron, options: GivenOptions, _: Settings) -> Ellipsoid:
-    hull = flat.relative(polyhedron, GivenOptions(span=options.span)).hull
-    found = INSCRIBED.solve(flat.restricted(polyhedron, hull.tight), options, _EXACT)[0]
+def _inscribed(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) -> Ellipsoid:
+    if not settings.relative:
+        return INSCRIBED.solve(polyhedron, options, settings)[0]
+    hull = flat.relative(polyhedron, GivenOptions(), settings).hull
+    found = INSCRIBED.solve(flat.restricted(polyhedron, hull.tight), options, settings)[0]
     return flat.if_proved(found, hull)
 
 
@@ -71,7 +75,6 @@ def _are_full_dimensional(e: Ellipsoid) -> bool:
     return bool(np.all(e.ok)) and flat.are_full_dimensional(e.center, shortest)
 
 
-@jax.jit
 def _on_faces(
     faces: Faces, ids: Any, given: GivenOptions, ball: Ball | None
 ) -> tuple[Ellipsoid, Any]:
@@ -89,28 +92,39 @@ def _on_faces(
     return alone(one, faces, ids, given, ball)
 
 
-def _on_the_host(call: calls.Call, relative: bool) -> Ellipsoid:
-    from jaxgeom.problems.inscribed.highs import solve as host
+def _by_highs(plan: Plan, polyhedron: Polyhedron, options: GivenOptions) -> Ellipsoid:
+    from jaxgeom.problems.inscribed.highs import solve as highs
     from jaxgeom.problems.inscribed.highs.faces import distinct_rows
 
-    def one(found: host.Reduced) -> Ellipsoid:
+    def one(found: highs.Reduced) -> Ellipsoid:
         faces: Any = found.faces()
         ids = distinct_rows(faces)
-        _check_size(faces.normals[ids], centred=False)
+        _check_size(faces.normals[ids], False, plan.target.device)
         _LOG.info(
             "fitting the ellipsoid to %d faces in %d dimensions",
             (ids >= 0).sum(),
             found.hull.dimension,
         )
-        result, final = call.on_the_host(_on_faces, faces, ids, call.options, found.ball)
+        result, final = on_host(plan.target, _on_faces, faces, ids, options, found.ball)
         if not final:
             _LOG.info("looking for rays")
-            result, _ = call.on_the_host(_on_faces, faces, ids, call.options, None)
+            result, _ = on_host(plan.target, _on_faces, faces, ids, options, None)
         return found.if_proved(result)
 
     # The options are the ellipsoid's, so the ball that it starts from gets its own defaults.
-    problems = host.reduced(call.with_options(GivenOptions()), relative)
-    return host.stacked(call, [one(found) for found in problems])
+    call = highs.Call(plan, prepared_data(plan, polyhedron), GivenOptions())
+    return highs.stacked(plan, list(map(one, highs.reduced(call, plan.settings.relative))))
+
+
+_AROUND = ENCLOSING.task(choose=lambda data, _, __, device: _check_size(data[0], True, device))
+_INSIDE = INSCRIBED.task(
+    program=_inscribed,
+    needs_dense=lambda *_: True,
+    choose=lambda data, _, __, device: _check_size(data[0], False, device),
+    serves=lambda plain, _: _are_full_dimensional(plain),
+    suits_steering=suits_highs,
+    steer=_by_highs,
+)
 
 
 def min_enclosing_ellipsoid(
@@ -129,7 +143,7 @@ def min_enclosing_ellipsoid(
       points: `(..., n, d)`.
       rtol: the gap that counts as optimal, relative to the radius. By default 1e-7 in float64 and
         1e-3 in float32.
-      max_steps: the cap on Newton steps.
+      max_steps: the limit on Newton steps.
       mask: `(..., n)`. Points marked false are ignored, whatever they hold.
 
     Returns:
@@ -141,12 +155,8 @@ def min_enclosing_ellipsoid(
     """
     rows, kept = arguments.real_rows("points", points, "n, d")
     mask = arguments.mask_array(mask, rows.shape[-2], "point", kept)
-    call = calls.prepare(enclosing.Points(rows, mask), checked(GivenOptions(rtol, max_steps)))
-    arguments.check_integers(
-        integers.check_points, "points", points, rows, mask, call.data[0].dtype
-    )
-    _check_size(call.data.points, centred=True)
-    return call.result(ENCLOSING.program, _EXACT)
+    data, check = enclosing.Points(rows, mask), arguments.points_check(points, rows, mask)
+    return run(_AROUND, data, GivenOptions(rtol, max_steps), check=check)
 
 
 def max_inscribed_ellipsoid(
@@ -175,16 +185,6 @@ def max_inscribed_ellipsoid(
     >>> max_inscribed_ellipsoid(lower=0, upper=[4, 2]).axes.round(6).tolist()
     [2.0, 1.0]
     """
-    relative = check_flag("relative", relative)
-    given = polyhedra.Given(A, b, mask, A_eq, b_eq, lower, upper)
-    call = polyhedra.prepare(given, GivenOptions(rtol, max_steps))
-    if is_for_the_host(call, relative):
-        return _on_the_host(call, relative)
-    call = polyhedra.made_dense(call)
-    _check_size(call.data.A, centred=False)
-    if not relative or call.is_directly_on_cpu:
-        # The search for the hull takes long to compile, and most polyhedra need none.
-        plain = call.result(INSCRIBED.program, _EXACT)
-        if not relative or _are_full_dimensional(plain):
-            return plain
-    return call.result(_within_hull, Settings("exact", relative))
+    settings = Settings("exact", check_flag("relative", relative))
+    data, check = polyhedra.polyhedron_of(polyhedra.Given(A, b, mask, A_eq, b_eq, lower, upper))
+    return run(_INSIDE, data, GivenOptions(rtol, max_steps), settings, check)

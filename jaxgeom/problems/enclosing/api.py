@@ -1,18 +1,15 @@
 """The public functions of the enclosing problem."""
 
-import functools
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxgeom.inputs import arguments, integers, methods
+from jaxgeom.inputs import arguments
 from jaxgeom.inputs.options import (
     GivenOptions,
     Settings,
     check_method,
     check_number,
-    checked,
     start_of,
 )
 from jaxgeom.inputs.types import ArrayLike, MatrixLike, Scalar
@@ -21,8 +18,9 @@ from jaxgeom.problems.enclosing.certify import certify
 from jaxgeom.problems.enclosing.normalise import Cloud, frame_of
 from jaxgeom.problems.pipeline import Problem
 from jaxgeom.result import Ball
-from jaxgeom.runtime import calls
+from jaxgeom.runtime import methods
 from jaxgeom.runtime.batching import vectorize
+from jaxgeom.runtime.execute import run
 from jaxgeom.shapes import ranks_of
 
 PROBLEM = Problem(
@@ -36,7 +34,6 @@ PROBLEM = Problem(
 )
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def _solve(cloud: Cloud, options: GivenOptions, settings: Settings) -> Ball:
     ball, _ = PROBLEM.solve(cloud, options, settings)
     if options.smoothing is None:
@@ -44,43 +41,34 @@ def _solve(cloud: Cloud, options: GivenOptions, settings: Settings) -> Ball:
     return PROBLEM.recentre(smoothed.recentre, smoothed.tangents, cloud, options, settings, ball)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _soft_radius(cloud: Cloud, options: GivenOptions, settings: Settings) -> Array:
-    args = (
-        cloud,
-        jnp.asarray(options.smoothing).astype(cloud.points.dtype),
-        _solve(cloud, options, settings),
+def _smoothed_radius(cloud: Cloud, options: GivenOptions, settings: Settings) -> Array:
+    ball = _solve(cloud, options, settings)
+    args, ranks = (cloud, options.smoothing, ball), (*ranks_of(cloud), 0, *ranks_of(ball))
+    return vectorize(smoothed.soft_radius, args, ranks)
+
+
+def _method(cloud: Any, options: GivenOptions, settings: Settings, device: Any) -> str:
+    square = None if options.smoothing is None else "smoothing"
+    needs_exact = None if cloud.radii is None else "radii"
+    return methods.resolve(
+        settings.method, cloud.points, options, device, square=square, needs_exact=needs_exact
     )
-    return vectorize(smoothed.soft_radius, args, (*ranks_of(cloud), 0, *ranks_of(args[2])))
 
 
-def _prepare(
-    points: MatrixLike,
-    mask: ArrayLike | None,
-    radii: ArrayLike | None,
-    method: str,
-    options: GivenOptions,
-) -> tuple[calls.Call, Settings]:
-    check_method(method)
-    array, kept = arguments.real_rows("points", points, "n, d", sparse=True)
-    count, kept_radii = array.shape[-2], None
+_BALL = PROBLEM.task(program=_solve, choose=_method, pads_columns=True)
+_SMOOTHED_RADIUS = PROBLEM.task(program=_smoothed_radius, choose=_method)
+
+
+def _cloud(points: MatrixLike, mask: ArrayLike | None, radii: Any) -> tuple[Cloud, arguments.Check]:
+    rows, kept = arguments.real_rows("points", points, "n, d", sparse=True)
+    count, kept_radii = rows.shape[-2], None
     if mask is None:
         arguments.warn_of_contour(points)
     if radii is not None:
         radii, kept_radii = arguments.real_rows("radii", radii, "n")
         arguments.check_length("radii", radii, count, "point")
-        if options.smoothing is not None:
-            raise ValueError("radii cannot be combined with smoothing")
-    mask = arguments.mask_array(mask, count, "point", kept, kept_radii)
-    call = calls.prepare(Cloud(array, mask, radii), checked(options))
-    arguments.check_integers(
-        integers.check_points, "points", points, array, mask, call.data[0].dtype
-    )
-    square = None if options.smoothing is None else "smoothing"
-    needs_exact = "radii" if radii is not None else None
-    return call, Settings(
-        methods.resolve(method, call.data[0], call.options, square=square, needs_exact=needs_exact)
-    )
+    kept = arguments.mask_array(mask, count, "point", kept, kept_radii)
+    return Cloud(rows, kept, radii), arguments.points_check(points, rows, kept)
 
 
 def min_enclosing_ball(
@@ -105,7 +93,7 @@ def min_enclosing_ball(
       method: `"auto"`, `"exact"`, `"accelerated"` or `"saddle"`.
       rtol: the gap that counts as optimal, relative to the radius. By default 1e-10 in float64
         and 1e-5 in float32; 1e-3 for `"accelerated"` and 1e-2 for `"saddle"`.
-      max_steps: the cap on iterations.
+      max_steps: the limit on iterations.
       mask: `(..., n)`. Points marked false are ignored, whatever they hold. So are those with
         a masked entry in a NumPy masked array.
       key: the random key of `"saddle"`. The default is fixed.
@@ -124,9 +112,12 @@ def min_enclosing_ball(
     >>> ball.center.tolist(), float(ball.radius), bool(ball.ok)
     ([3.0, 4.0], 5.0, True)
     """
+    check_method(method)
+    if radii is not None and smoothing is not None:
+        raise ValueError("radii cannot be combined with smoothing")
+    cloud, check = _cloud(points, mask, radii)
     options = GivenOptions(rtol, max_steps, key, smoothing, None, start_of(start))
-    call, settings = _prepare(points, mask, radii, method, options)
-    return call.result(_solve, settings)
+    return run(_BALL, cloud, options, Settings(method), check)
 
 
 def soft_enclosing_radius(
@@ -144,5 +135,5 @@ def soft_enclosing_radius(
     True
     """
     options = GivenOptions(smoothing=check_number("smoothing", smoothing, 0, strict=True))
-    call, settings = _prepare(points, mask, None, "exact", options)
-    return call.run(_soft_radius, settings)
+    cloud, check = _cloud(points, mask, None)
+    return run(_SMOOTHED_RADIUS, cloud, options, check=check)

@@ -1,13 +1,10 @@
 """The public functions of the inscribed problem."""
 
-import functools
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgeom.inputs import methods
 from jaxgeom.inputs.options import (
     GivenOptions,
     Settings,
@@ -21,28 +18,27 @@ from jaxgeom.linalg.matrices import Sparse
 from jaxgeom.problems.implicit import with_derivative_of
 from jaxgeom.problems.inscribed import canonical as canonical_center
 from jaxgeom.problems.inscribed import flat, smoothed
-from jaxgeom.problems.inscribed.highs.choice import is_for_the_host
+from jaxgeom.problems.inscribed.highs.choice import suits_highs
 from jaxgeom.problems.inscribed.problem import PROBLEM
 from jaxgeom.problems.polyhedra import arguments
 from jaxgeom.problems.polyhedra.arguments import Given
 from jaxgeom.problems.polyhedra.normalise import Polyhedron
 from jaxgeom.result import AffineHull, Ball, Status
-from jaxgeom.runtime import calls
+from jaxgeom.runtime import methods
 from jaxgeom.runtime.batching import vectorize
+from jaxgeom.runtime.execute import run
 from jaxgeom.shapes import ranks_of
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _hull(polyhedron: Polyhedron, options: GivenOptions, _: Settings) -> AffineHull:
-    return flat.relative(polyhedron, options).hull
+def _hull(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) -> AffineHull:
+    return flat.relative(polyhedron, options, settings).hull
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def _solve(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) -> Ball:
     hull, exact = None, settings.method == "exact"
     if settings.relative:
-        given = options if exact else GivenOptions(span=options.span)
-        hull, ball, support = flat.relative(polyhedron, given)
+        given = options if exact else GivenOptions()
+        hull, ball, support = flat.relative(polyhedron, given, settings)
         polyhedron = flat.restricted(polyhedron, hull.tight)
     if settings.relative and exact:
         ball = PROBLEM.with_derivatives(polyhedron, ball, support)
@@ -57,13 +53,11 @@ def _solve(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) ->
     return ball if hull is None else flat.if_proved(ball, hull)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _soft_radius(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) -> Array:
-    mu = jnp.asarray(options.smoothing).astype(polyhedron.b.dtype)
-    whole, ball = PROBLEM.in_common(polyhedron), _solve(polyhedron, options, settings)
-    return vectorize(
-        smoothed.soft_radius, (whole, mu, ball), (*ranks_of(whole), 0, *ranks_of(ball))
-    )
+def _smoothed_radius(polyhedron: Polyhedron, options: GivenOptions, settings: Settings) -> Array:
+    whole = PROBLEM.in_common(polyhedron)
+    ball = _solve(whole, options, settings)
+    args, ranks = (whole, options.smoothing, ball), (*ranks_of(whole), 0, *ranks_of(ball))
+    return vectorize(smoothed.soft_radius, args, ranks)
 
 
 def _serves(ball: Ball, settings: Settings) -> bool:
@@ -81,19 +75,43 @@ def _serves(ball: Ball, settings: Settings) -> bool:
     return not settings.relative or flat.are_full_dimensional(ball.center, ball.radius)
 
 
-def _settled(call: calls.Call, settings: Settings) -> tuple[calls.Call, Settings]:
-    """The call and the method for the JAX path."""
+def _dense_feature(polyhedron: Any, settings: Settings) -> str | None:
+    """The name of one in use that needs dense matrices."""
     features = {
-        "A_eq": call.data.A_eq is not None,
+        "A_eq": polyhedron.A_eq is not None,
         "relative": settings.relative,
         "canonical": settings.canonical,
     }
-    if any(features.values()):
-        call = arguments.made_dense(call)
-    features["smoothing"] = call.options.smoothing is not None
-    square = next((name for name, used in features.items() if used), None)
-    method = methods.resolve(settings.method, call.data.A, call.options, square=square)
-    return call, settings._replace(method=method)
+    return next((name for name, used in features.items() if used), None)
+
+
+def _method(polyhedron: Any, options: GivenOptions, settings: Settings, device: Any) -> str:
+    if settings.method == "box":
+        return "box"
+    smoothing = None if options.smoothing is None else "smoothing"
+    square = _dense_feature(polyhedron, settings) or smoothing
+    return methods.resolve(settings.method, polyhedron.A, options, device, square=square)
+
+
+def _highs() -> Any:
+    from jaxgeom.problems.inscribed.highs import solve
+
+    return solve
+
+
+_PARTS: dict[str, Any] = {"choose": _method, "needs_dense": lambda *a: bool(_dense_feature(*a))}
+_SMOOTHED_RADIUS = PROBLEM.task(program=_smoothed_radius, **_PARTS)
+_HULL = PROBLEM.task(
+    program=_hull, suits_steering=suits_highs, steer=lambda *args: _highs().hulls(*args), **_PARTS
+)
+_BALL = PROBLEM.task(
+    program=_solve,
+    pads_columns=True,
+    serves=_serves,
+    suits_steering=suits_highs,
+    steer=lambda *args: _highs().balls(*args),
+    **_PARTS,
+)
 
 
 def max_inscribed_ball(
@@ -126,7 +144,7 @@ def max_inscribed_ball(
       method: `"auto"`, `"exact"`, `"accelerated"` or `"saddle"`.
       rtol: the gap that counts as optimal, relative to the radius. By default 1e-10 in float64
         and 1e-5 in float32; 1e-3 for `"accelerated"` and 1e-2 for `"saddle"`.
-      max_steps: the cap on iterations.
+      max_steps: the limit on iterations.
       mask: `(..., m)`. Rows marked false are ignored, whatever they hold. So are those with a
         masked entry in a NumPy masked array.
       key: the random key of `"saddle"`. The default is fixed.
@@ -154,32 +172,16 @@ def max_inscribed_ball(
     [1.0, 1.0]
     """
     check_method(method)
-    settings = Settings(
-        method, check_flag("relative", relative), check_flag("canonical", canonical)
-    )
+    relative, canonical = check_flag("relative", relative), check_flag("canonical", canonical)
     if canonical and smoothing is not None:
         raise ValueError("canonical cannot be combined with smoothing: each chooses the centre")
-    options = GivenOptions(rtol, max_steps, key, smoothing, aspect_ratio, start_of(start))
-    call = arguments.prepare(
-        Given(A, b, mask, A_eq, b_eq, lower, upper), options, method == "saddle"
-    )
-    if is_for_the_host(call, relative):
-        from jaxgeom.problems.inscribed.highs import solve as host
-
-        settings = settings._replace(method=methods.chosen(method, call.options) or "exact")
-        balls = [host.ball(call, settings, found) for found in host.reduced(call, relative)]
-        return host.stacked(call, balls)
-    large_box = A is None and A_eq is None and isinstance(call.data.A, Sparse)
+    given = Given(A, b, mask, A_eq, b_eq, lower, upper)
+    polyhedron, check = arguments.polyhedron_of(given, method == "saddle" or smoothing is not None)
+    large_box = A is None and A_eq is None and isinstance(polyhedron.A, Sparse)
     if large_box and method in ("auto", "exact") and not (relative or canonical):
-        return call.result(_solve, Settings("box"))
-    call, settings = _settled(call, settings)
-    searches = (relative or canonical) and settings.method == "exact" and smoothing is None
-    if searches and call.is_directly_on_cpu:
-        # The searches take longer to compile than the ball, and most polyhedra need none.
-        with jax.transfer_guard_device_to_host("allow"):
-            if _serves(plain := call.result(_solve, Settings("exact")), settings):
-                return plain
-    return call.result(_solve, settings)
+        method = "box"
+    options = GivenOptions(rtol, max_steps, key, smoothing, aspect_ratio, start_of(start))
+    return run(_BALL, polyhedron, options, Settings(method, relative, canonical), check)
 
 
 def soft_inscribed_radius(
@@ -205,9 +207,9 @@ def soft_inscribed_radius(
     True
     """
     options = GivenOptions(smoothing=check_number("smoothing", smoothing, 0, strict=True))
-    call = arguments.prepare(Given(A, b, mask, A_eq, b_eq, lower, upper), options)
-    call, settings = _settled(call, Settings("exact"))
-    return call.run(_soft_radius, settings)
+    given = Given(A, b, mask, A_eq, b_eq, lower, upper)
+    polyhedron, check = arguments.polyhedron_of(given, dense=True)
+    return run(_SMOOTHED_RADIUS, polyhedron, options, check=check)
 
 
 def affine_hull(
@@ -233,11 +235,5 @@ def affine_hull(
     >>> int(hull.dimension), hull.tight.tolist()
     (1, [False, True, False, True])
     """
-    call = arguments.prepare(Given(A, b, mask, A_eq, b_eq, lower, upper), GivenOptions())
-    if is_for_the_host(call, relative=True):
-        from jaxgeom.problems.inscribed.highs import solve as host
-
-        return host.stacked(call, [found.hull for found in host.reduced(call, relative=True)])
-    call, settings = _settled(call, Settings("exact", relative=True))
-    hull = call.run(_hull, settings)
-    return hull._replace(tight=call.unpadded(hull.tight))
+    polyhedron, check = arguments.polyhedron_of(Given(A, b, mask, A_eq, b_eq, lower, upper))
+    return run(_HULL, polyhedron, GivenOptions(), Settings("exact", relative=True), check)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgeom.backends.loops import choose
-from jaxgeom.inputs.options import GivenOptions, with_defaults
+from jaxgeom.inputs.options import GivenOptions, Settings, with_defaults
 from jaxgeom.inputs.types import ArrayLike
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps
@@ -176,10 +176,11 @@ def search(polyhedron: Polyhedron, given: GivenOptions) -> Relative:
     return Relative(end.carry[0], *end.answer)
 
 
-def relative(polyhedra: Polyhedron, given: GivenOptions) -> Relative:
+def relative(polyhedra: Polyhedron, given: GivenOptions, settings: Settings) -> Relative:
     """`search` for a batch."""
     args = lax.stop_gradient((polyhedra, given))
-    return solve_each(lambda args: search(*args), args, ranks_of(*args))
+    ranks, batch_range = ranks_of(*args), settings.batch_range
+    return solve_each(lambda args: search(*args), args, ranks, batch_range=batch_range)
 
 
 def if_proved(result: Tree, hull: AffineHull) -> Tree:

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgeom.backends.contexts import LAYOUT
 from jaxgeom.inputs import arguments, integers
 from jaxgeom.inputs.containers import unmasked
-from jaxgeom.inputs.methods import check_memory
-from jaxgeom.inputs.options import GivenOptions, checked
 from jaxgeom.inputs.types import ArrayLike, MatrixLike
 from jaxgeom.linalg.matrices import Sparse, entries
 from jaxgeom.problems.polyhedra.normalise import Polyhedron
-from jaxgeom.runtime import calls, sharding
+from jaxgeom.runtime.dense import densified
 
 # Bounds alone are dense rows up to this many variables.
 _DENSE_BOX = 512
@@ -43,22 +42,9 @@ def _cast(array: Any, dtype: np.dtype) -> Any:
 def _joined(parts: list[Any], rank: int, dtype: Any) -> Any:
     """End to end along the axis of rows, which is the first of the last `rank` axes."""
     xp = _namespace(*parts)
-    batch = np.broadcast_shapes(*(part.shape[: part.ndim - rank] for part in parts))
+    batch = jnp.broadcast_shapes(*(part.shape[: part.ndim - rank] for part in parts))
     wide = [xp.broadcast_to(_cast(part, dtype), batch + part.shape[-rank:]) for part in parts]
     return xp.concatenate(wide, -rank)
-
-
-def densified(name: str, matrix: Any) -> Any:
-    if not isinstance(matrix, Sparse):
-        return matrix
-    instead = "pass float64 NumPy and SciPy arrays outside jit, which stay sparse"
-    check_memory(f"a dense {name}", 4 * matrix.shape[0] * matrix.shape[1], matrix, instead)
-    places = matrix.rows, matrix.columns
-    if isinstance(matrix.values, jax.Array):
-        return jnp.zeros(matrix.shape, matrix.dtype).at[places].add(matrix.values)
-    dense = np.zeros(matrix.shape, matrix.dtype)
-    np.add.at(dense, places, matrix.values)
-    return dense
 
 
 def _below_bounds(A: Any, dtype: np.dtype) -> Any:
@@ -128,7 +114,7 @@ def _with_bounds(polyhedron: Polyhedron, bounds: dict[str, Any], dtype: np.dtype
     return Polyhedron(_below_bounds(A, dtype), b, mask, A_eq, b_eq)
 
 
-def prepare(given: Given, options: GivenOptions, dense: bool = False) -> calls.Call:
+def polyhedron_of(given: Given, dense: bool = False) -> tuple[Polyhedron, arguments.Check]:
     """Checks the arguments, and turns the bounds into rows, which some methods need `dense`."""
     if (given.A is None) != (given.b is None):
         raise ValueError("A and b must be given together")
@@ -136,7 +122,7 @@ def prepare(given: Given, options: GivenOptions, dense: bool = False) -> calls.C
     bounds = {name: _bound(name, value) for name, value in named.items() if value is not None}
     b: Any
     if given.A is None:
-        dense |= options.smoothing is not None or sharding.LAYOUT.get() is not None
+        dense |= LAYOUT.value is not None
         (A, b), kept_A, kept_b = _no_rows(given.A_eq, bounds, dense), None, None
     else:
         A, kept_A = arguments.real_rows("A", given.A, "m, d", sparse=True)
@@ -159,22 +145,12 @@ def prepare(given: Given, options: GivenOptions, dense: bool = False) -> calls.C
             polyhedron = polyhedron._replace(b_eq=_cast(b_eq, dtype))
         if bounds:
             polyhedron = _with_bounds(polyhedron, bounds, dtype)
-    call = calls.prepare(polyhedron, checked(options))
-    dtype, kept = call.data.A.dtype, mask if length == count else mask[..., :count]
-    arguments.check_integers(integers.check_offsets, "b", given.b, b, kept, dtype)
-    for name, array in ({"b_eq": b_eq} | bounds).items():
-        arguments.check_integers(
-            integers.check_targets, name, getattr(given, name), array, None, dtype
-        )
-    return call
 
+    def check(dtype: np.dtype) -> None:
+        kept = mask if length == count else mask[..., :count]
+        arguments.check_integers(integers.check_offsets, "b", given.b, b, kept, dtype)
+        for name, array in ({"b_eq": b_eq} | bounds).items():
+            value = getattr(given, name)
+            arguments.check_integers(integers.check_targets, name, value, array, None, dtype)
 
-def made_dense(call: calls.Call) -> calls.Call:
-    """For the JAX path, whose subspace of the equalities is dense."""
-    data = call.data
-    if not any(isinstance(matrix, Sparse) for matrix in (data.A, data.A_eq)):
-        return call
-    data = data._replace(A=densified("A", data.A), A_eq=densified("A_eq", data.A_eq))
-    dense = calls.prepare(data, call.options)
-    dense.count = call.count
-    return dense
+    return polyhedron, check

@@ -1,7 +1,6 @@
 """The public functions for segments."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,13 +9,14 @@ import numpy as np
 
 from jaxgeom.inputs import arguments, integers
 from jaxgeom.inputs.containers import unmasked
-from jaxgeom.inputs.options import GivenOptions, Settings, check_number, checked
+from jaxgeom.inputs.options import GivenOptions, Settings, check_number
 from jaxgeom.inputs.types import ArrayLike, Scalar
 from jaxgeom.problems.pipeline import NEEDS_ALL_ROWS
-from jaxgeom.problems.segments import batches, kinds, rounds
+from jaxgeom.problems.segments import kinds, rounds, runs
 from jaxgeom.result import Ball
-from jaxgeom.runtime import calls
 from jaxgeom.runtime.batching import vectorize
+from jaxgeom.runtime.execute import run
+from jaxgeom.runtime.task import Task
 from jaxgeom.shapes import Tree, has_batch, ranks_of
 
 _MOST_SEGMENTS = 2**31 - 1
@@ -41,32 +41,27 @@ def _ids(given: Any, segments: Any, count: int) -> tuple[Any, int]:
     xp: Any = jnp if isinstance(ids, jax.Array) else np
     if ids.dtype.itemsize > 4:  # narrowing must not wrap an id into the range
         ids = xp.where((ids >= 0) & (ids < segments), ids, segments)
-    ids = ids.astype(np.int32)
+    ids = ids if ids.dtype == np.int32 else ids.astype(np.int32)
     return ids if hidden is None else np.where(hidden, -1, ids), segments
 
 
-@functools.lru_cache(64)
-def _program(kind: kinds.Kind, segments: int) -> Callable[..., Ball]:
+@functools.lru_cache(1024)
+def _task(kind: kinds.Kind, segments: int) -> Task:
     def one(data: Tree, options: GivenOptions) -> Ball:
         balls = rounds.solve(kind, segments or 1, data, options)
         if segments:
             return balls
         return jax.tree.map(lambda field: field[:0], balls)._replace(weights=0 * balls.weights)
 
-    def solve(data: Tree, options: GivenOptions, settings: Settings) -> Ball:
+    def program(data: Tree, options: GivenOptions, settings: Settings) -> Ball:
         if settings.partitioned:
             raise ValueError(NEEDS_ALL_ROWS)
         args = data, options
         # Under `vmap` every loop would select between its old and new arrays.
         return vectorize(one, args, ranks_of(*args)) if has_batch(data) else one(*args)
 
-    return jax.jit(solve, static_argnums=2)
-
-
-def _result(kind: kinds.Kind, segments: int, call: calls.Call) -> Ball:
-    if call.is_plain:
-        return batches.solve(kind, segments, call)
-    return call.result(_program(kind, segments), Settings("exact"))
+    steer = functools.partial(runs.solve, kind, segments)
+    return Task(program=program, steer=steer, suits_steering=lambda *_: True)
 
 
 def segment_enclosing_ball(
@@ -88,7 +83,7 @@ def segment_enclosing_ball(
       segment_ids: `(..., n)` integers in any order. Those outside `range(num_segments)` are
         dropped, as in `jax.ops.segment_sum`.
       num_segments: by default the largest id plus one. It must be given if the ids are traced.
-      max_steps: the cap on a segment's iterations. A large one may pass it within a round.
+      max_steps: the limit on a segment's iterations. A large one may pass it within a round.
 
     Returns:
       A `Ball` with an axis of `num_segments` after the batch's, except that `weights` is
@@ -100,11 +95,9 @@ def segment_enclosing_ball(
     rows, kept = arguments.real_rows("points", points, "n, d")
     ids, segments = _ids(segment_ids, num_segments, rows.shape[-2])
     mask = arguments.mask_array(mask, rows.shape[-2], "point", kept)
-    call = calls.prepare(rounds.Rows(rows, None, ids, mask), checked(GivenOptions(rtol, max_steps)))
-    arguments.check_integers(
-        integers.check_points, "points", points, rows, mask, call.data[0].dtype, (ids, segments)
-    )
-    return _result(kinds.ENCLOSING, segments, call)
+    data, options = rounds.Rows(rows, None, ids, mask), GivenOptions(rtol, max_steps)
+    check = arguments.points_check(points, rows, mask, (ids, segments))
+    return run(_task(kinds.ENCLOSING, segments), data, options, check=check)
 
 
 def segment_inscribed_ball(
@@ -131,9 +124,11 @@ def segment_inscribed_ball(
     arguments.check_length("b", offsets, rows.shape[-2], "row of A")
     ids, segments = _ids(segment_ids, num_segments, rows.shape[-2])
     mask = arguments.mask_array(mask, rows.shape[-2], "row of A", kept, kept_b)
-    data = rounds.Rows(rows, offsets, ids, mask)
-    call = calls.prepare(data, checked(GivenOptions(rtol, max_steps)))
-    arguments.check_integers(
-        integers.check_offsets, "b", b, offsets, mask, call.data[0].dtype, (ids, segments)
-    )
-    return _result(kinds.INSCRIBED, segments, call)
+    data, options = rounds.Rows(rows, offsets, ids, mask), GivenOptions(rtol, max_steps)
+
+    def check(dtype: np.dtype) -> None:
+        arguments.check_integers(
+            integers.check_offsets, "b", b, offsets, mask, dtype, (ids, segments)
+        )
+
+    return run(_task(kinds.INSCRIBED, segments), data, options, check=check)

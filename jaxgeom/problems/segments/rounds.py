@@ -25,10 +25,10 @@ from jaxgeom.shapes import Tree
 from jaxgeom.solvers.active_set.affine import slot_count
 
 # A working set has room for this many supports, unless the whole segment fits.
-_SUPPORTS = 4
+SUPPORTS = 4
 # Up to this width, spare places cost less than compiling the solver for a second width.
 _NARROW = 32
-_MAX_ROUNDS = 200
+MOST_ROUNDS = 200
 
 
 class Rows(NamedTuple):
@@ -48,7 +48,7 @@ class _Picked(NamedTuple):
     table: Annotated[Array, "width"]
 
 
-def _gathered(kind: Kind, rows: Array, offsets: Array | None, ids: Array) -> Tree:
+def gathered(kind: Kind, rows: Array, offsets: Array | None, ids: Array) -> Tree:
     """The problem's data of these rows, with -1 for none."""
     rows, offsets = jax.tree.map(lambda array: array.at[ids].get(mode="clip"), (rows, offsets))
     return kind.data(rows, offsets, ids >= 0)
@@ -57,14 +57,14 @@ def _gathered(kind: Kind, rows: Array, offsets: Array | None, ids: Array) -> Tre
 def _picking(kind: Kind) -> Problem:
     return dataclasses.replace(
         kind.problem,
-        normalise=lambda picked: kind.problem.normalise(_gathered(kind, *picked)),
+        normalise=lambda picked: kind.problem.normalise(gathered(kind, *picked)),
         in_common=lambda picked: picked,
     )
 
 
 def widths_of(count: int, dim: int, segments: int) -> list[int]:
     """The mean size, and then a width that lets rounds make progress, if they differ much."""
-    mean, enough = -(-count // segments), min(count, _SUPPORTS * slot_count(count, dim))
+    mean, enough = -(-count // segments), min(count, SUPPORTS * slot_count(count, dim))
     return [max(mean, enough)] if enough <= max(2 * mean, _NARROW) else [mean, enough]
 
 
@@ -76,8 +76,8 @@ class _Progress(NamedTuple):
     rounds: Array
 
 
-def _at(table: Array, places: Array, nothing: float) -> Array:
-    picked = jnp.take_along_axis(table, jnp.maximum(places, 0), 1, mode="clip")
+def at_places(table: Array, places: Array, nothing: float) -> Array:
+    picked = jnp.take_along_axis(table, jnp.maximum(places, 0), -1, mode="clip")
     return jnp.where(places >= 0, picked, jnp.asarray(nothing, table.dtype))
 
 
@@ -97,8 +97,8 @@ def _solved(kind: Kind, data: Rows, given: GivenOptions, table: Array, s: _Progr
     batch = _Picked(data.rows, data.offsets, table)
     balls, places = _picking(kind).solve(batch, given, Settings("exact"))
     assert places is not None
-    balls = balls._replace(weights=_widened(_at(balls.weights, places, 0), slots, 0))
-    support = _widened(_at(table, places, -1), slots, -1)
+    balls = balls._replace(weights=_widened(at_places(balls.weights, places, 0), slots, 0))
+    support = _widened(at_places(table, places, -1), slots, -1)
 
     def merged(old: Array, new: Array) -> Array:
         if chosen is not None:
@@ -109,6 +109,26 @@ def _solved(kind: Kind, data: Rows, given: GivenOptions, table: Array, s: _Progr
     balls, support, pending = jax.tree.map(merged, old, (balls, support, jnp.zeros(lanes, bool)))
     balls = balls._replace(steps=balls.steps + s.balls.steps)
     return s._replace(balls=balls, support=support, pending=pending)
+
+
+def with_all_rows(
+    balls: Ball, partial: Array, measured: Array, violated: Array
+) -> tuple[Ball, Array]:
+    """Balls of working sets, as those of their segments, and whether each is still violated.
+
+    Where a set is only `partial`, a pass over all rows has `measured` the radius at its centre.
+    """
+    partial &= ~jnp.isnan(balls.radius)  # no further row can mend a broken one
+    violated &= partial
+    exact = (balls.radius == 0) | (balls.radius == np.inf)  # a verdict, and not a measurement
+    radius = jnp.where(partial & (violated | ~exact), measured, balls.radius)
+    status = jnp.where(violated, jnp.int32(Status.MAX_STEPS), balls.status)
+    return balls._replace(radius=radius, status=status), violated
+
+
+def overall_options(given: GivenOptions, rows: Array) -> Options:
+    """A limit that the caller gives is for the steps of all rounds. Else each has its own."""
+    return with_defaults(given, "exact", (len(rows), MOST_ROUNDS * rows.shape[1]), rows.dtype)
 
 
 def _reviewed(
@@ -134,15 +154,11 @@ def _reviewed(
     entering = entering.at[cells].max(jnp.where(wins, rows, -1), mode="drop")
     violated = jnp.zeros(segments, bool).at[owners].max(violates, mode="drop")
 
-    partial &= ~jnp.isnan(balls.radius)  # no further row can mend a broken one
-    violated &= partial
     measured = kind.sign * (kind.sign * balls.radius).at[owners].max(kind.sign * radii, mode="drop")
-    exact = (balls.radius == 0) | (balls.radius == np.inf)  # a verdict, and not a measurement
-    radius = jnp.where(partial & (violated | ~exact), measured, balls.radius)
-    exhausted = (balls.steps >= options.max_steps) | (s.rounds >= _MAX_ROUNDS)
-    status = jnp.where(violated, jnp.int32(Status.MAX_STEPS), balls.status)
+    balls, violated = with_all_rows(balls, partial, measured, violated)
+    exhausted = (balls.steps >= options.max_steps) | (s.rounds >= MOST_ROUNDS)
     return s._replace(
-        balls=balls._replace(radius=radius, status=status),
+        balls=balls,
         table=jnp.concatenate([s.support, entering], 1)[:, :width],
         pending=violated & ~exhausted,
         rounds=s.rounds + 1,
@@ -167,9 +183,7 @@ def _search(kind: Kind, segments: int, data: Rows, given: GivenOptions) -> _Prog
         state = _solved(kind, data, given, table[:, : widths[0]], state)
         state = state._replace(pending=state.pending | larger)
 
-    # The steps of all rounds count against a cap that the caller gives, and else each has its own.
-    options = with_defaults(given, "exact", (count, _MAX_ROUNDS * dim), dtype)
-    partial = order.sizes > widths[-1]
+    options, partial = overall_options(given, data.rows), order.sizes > widths[-1]
 
     def turn(s: _Progress) -> _Progress:
         s = _solved(kind, data, given, s.table, s)
@@ -196,8 +210,8 @@ def solve(kind: Kind, segments: int, data: Rows, given: GivenOptions) -> Ball:
     def rule(data: Rows, change: Rows, balls: Ball, support: Array) -> Tangents:
         weights = jnp.where(support < 0, 0, balls.weights.at[support].get(mode="clip"))
         fields = kind.problem.tangents(
-            _gathered(kind, data.rows, data.offsets, support),
-            _gathered(kind, change.rows, change.offsets, support),
+            gathered(kind, data.rows, data.offsets, support),
+            gathered(kind, change.rows, change.offsets, support),
             balls._replace(weights=weights),
             lax.broadcasted_iota(jnp.int32, support.shape, 1),
         )

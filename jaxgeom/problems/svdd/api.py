@@ -1,20 +1,19 @@
 """The public functions of the soft ball."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxgeom.inputs import arguments, integers
+from jaxgeom.inputs import arguments
 from jaxgeom.inputs.containers import unmasked
-from jaxgeom.inputs.options import GivenOptions, Settings, checked
+from jaxgeom.inputs.options import GivenOptions
 from jaxgeom.inputs.types import ArrayLike, Scalar
 from jaxgeom.problems.pipeline import Problem
 from jaxgeom.problems.svdd import derivatives, normalise, rounds
 from jaxgeom.problems.svdd.normalise import Features, Gram, Points
 from jaxgeom.result import SoftBall
-from jaxgeom.runtime import calls
+from jaxgeom.runtime.execute import run
 
 
 def _features(data: Points | Gram) -> Features:
@@ -33,15 +32,16 @@ PROBLEM: Problem = Problem(
 )
 
 
-def _prepare(
-    kind: Callable[..., Any], matrix: Any, nu: Any, mask: Any, options: GivenOptions
-) -> calls.Call:
-    """One known `nu` out of range is a mistake in the call. In a batch it spoils one problem."""
+_TASK = PROBLEM.task()
+
+
+def _fraction(nu: Any) -> Any:
+    """One known `nu` out of range is a mistake in the call. In a batch it fails one problem."""
     fraction = unmasked("nu", nu)[0]
     fraction = arguments.real_array("nu", fraction[..., None], "n")[..., 0]
     if not fraction.ndim and not isinstance(fraction, jax.core.Tracer) and not 0 < fraction <= 1:
         raise ValueError(f"nu must be above 0 and at most 1; got {nu!r}")
-    return calls.prepare(kind(matrix, fraction, mask), checked(options))
+    return fraction
 
 
 def svdd(
@@ -63,7 +63,7 @@ def svdd(
       nu: a number or `(...)`, above 0 and at most 1. Up to `1 / n` it gives the enclosing ball.
       rtol: the gap that counts as optimal, relative to the cost. By default 1e-8 in float64 and
         1e-4 in float32.
-      max_steps: the cap on iterations.
+      max_steps: the limit on iterations.
       mask: `(..., n)`. Points marked false are ignored, whatever they hold.
 
     Returns:
@@ -76,11 +76,8 @@ def svdd(
     """
     rows, kept = arguments.real_rows("points", points, "n, d")
     mask = arguments.mask_array(mask, rows.shape[-2], "point", kept)
-    call = _prepare(Points, rows, nu, mask, GivenOptions(rtol, max_steps))
-    arguments.check_integers(
-        integers.check_points, "points", points, rows, mask, call.data[0].dtype
-    )
-    return call.result(PROBLEM.program, Settings("exact"))
+    data, check = Points(rows, _fraction(nu), mask), arguments.points_check(points, rows, mask)
+    return run(_TASK, data, GivenOptions(rtol, max_steps), check=check)
 
 
 def kernel_svdd(
@@ -106,5 +103,4 @@ def kernel_svdd(
     if matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"gram must have shape (..., n, n); got {matrix.shape}")
     mask = arguments.mask_array(mask, matrix.shape[-1], "point")
-    call = _prepare(Gram, matrix, nu, mask, GivenOptions(rtol, max_steps))
-    return call.result(PROBLEM.program, Settings("exact"))
+    return run(_TASK, Gram(matrix, _fraction(nu), mask), GivenOptions(rtol, max_steps))

@@ -19,7 +19,8 @@ from jaxgeom.problems.svdd.normalise import Margin, coincide, is_gram, symmetric
 from jaxgeom.problems.svdd.pairs import Iterate
 from jaxgeom.result import SoftBall
 from jaxgeom.runtime.batching import alone
-from jaxgeom.runtime.process import check_not_forked, float64_device
+from jaxgeom.runtime.devices import callers_target, check_not_forked, cpu_device, float64_target
+from jaxgeom.runtime.programs import Launching
 from jaxgeom.solvers.verdict import Solution
 
 # (row numbers, column numbers) -> that block of the Gram matrix. A slice stands for its numbers.
@@ -105,7 +106,9 @@ def _solve(
     def iterate(weights: Any, heights: np.ndarray, steps: Any) -> Any:
         return Iterate(weights, diagonal - 2 * heights + weights @ heights, np.int32(steps))  # type: ignore[arg-type]
 
-    with jax.enable_x64(True), jax.default_device(float64_device()), jax.disable_jit(False):
+    target = callers_target()
+    target = float64_target(target._replace(default_device=cpu_device() or target.default_device))
+    with Launching(target), jax.disable_jit(False):
         outliers, no = max(nu * counts.sum(), counts.min()), np.False_
         fields: Any = (
             np.arange(length) < count,

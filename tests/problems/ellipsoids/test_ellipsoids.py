@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import jaxgeom as jg
 from experiments.ellipsoid_peers import clarabel
 from jaxgeom import Status, cli
-from jaxgeom.backends.lockstep import LOCKSTEP
+from jaxgeom.backends.contexts import LOCKSTEP
 from tests import families
 from tests.references import each
 from tests.test_public_files import EXPECTED, FORMATS

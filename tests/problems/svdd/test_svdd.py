@@ -12,7 +12,7 @@ from sklearn.svm import OneClassSVM
 
 import jaxgeom as jg
 from jaxgeom import Status
-from jaxgeom.backends.lockstep import LOCKSTEP
+from jaxgeom.backends.contexts import LOCKSTEP
 from jaxgeom.inputs.options import Options
 from jaxgeom.problems.svdd.certify import judge
 from jaxgeom.problems.svdd.normalise import margin_of

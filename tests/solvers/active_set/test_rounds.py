@@ -8,7 +8,7 @@ import pytest
 import jaxgeom as jg
 from experiments import problems
 from jaxgeom import Status
-from jaxgeom.backends.lockstep import LOCKSTEP
+from jaxgeom.backends.contexts import LOCKSTEP
 from jaxgeom.runtime import schedule
 from jaxgeom.solvers.rounds import Round, in_rounds
 from tests import families

@@ -9,7 +9,7 @@ import pytest
 import jaxgeom as jg
 from experiments import problems
 from jaxgeom import Status
-from jaxgeom.backends.lockstep import LOCKSTEP
+from jaxgeom.backends.contexts import LOCKSTEP
 from tests import families, fields
 from tests.references import check_enclosing, check_inscribed, each, inscribed_radius
 

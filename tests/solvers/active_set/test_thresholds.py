@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxgeom.backends.lockstep import LOCKSTEP
-from jaxgeom.backends.xla_cpu import ONE_CPU, squares_of_product
+from jaxgeom.backends.contexts import LOCKSTEP, ONE_CPU
+from jaxgeom.backends.xla_cpu import squares_of_product
 from jaxgeom.inputs.options import GivenOptions, with_defaults
 from jaxgeom.linalg.matrices import float32_copy
 from jaxgeom.problems.enclosing.normalise import Cloud, frame_of

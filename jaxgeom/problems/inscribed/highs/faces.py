@@ -7,13 +7,13 @@ import scipy.linalg
 from scipy import sparse
 
 from jaxgeom.inputs.containers import from_scipy
-from jaxgeom.inputs.methods import check_memory
 from jaxgeom.inputs.padding import resized
 from jaxgeom.linalg.matrices import Sparse
 from jaxgeom.problems.inscribed.highs.model import EPS, Model, scaled
 from jaxgeom.problems.inscribed.highs.subspace import Factors, origin_of
 from jaxgeom.problems.polyhedra.equalities import CONTRADICTION, RoundedRows, Rounding, Subspace
 from jaxgeom.problems.polyhedra.normalise import Faces
+from jaxgeom.runtime.devices import check_memory
 from jaxgeom.solvers.verdict import FLOOR
 
 # Coordinates are padded to a multiple of this, so that hulls of like dimension share a program.

@@ -1,4 +1,4 @@
-"""The ways in which the host tries each problem of a call:
+"""The ways in which each problem of a sparse model's batch is tried:
 
 1. HiGHS finds the tight rows and the ball within them.
 2. If the gap is open, HiGHS solves for the way from that centre, magnified.
@@ -29,19 +29,34 @@ from jaxgeom.problems.inscribed.highs import search, subspace
 from jaxgeom.problems.inscribed.highs.model import EPS, Model, model_of, units_of
 from jaxgeom.problems.inscribed.highs.subspace import Factors
 from jaxgeom.problems.inscribed.problem import PROBLEM
-from jaxgeom.problems.polyhedra.arguments import densified
 from jaxgeom.problems.polyhedra.equalities import CONTRADICTION, UNIT_BITS
 from jaxgeom.problems.polyhedra.normalise import Faces, Polyhedron, faces_of
 from jaxgeom.result import AffineHull, Ball, Status
 from jaxgeom.runtime.batching import alone
-from jaxgeom.runtime.calls import Call
+from jaxgeom.runtime.dense import densified
+from jaxgeom.runtime.methods import chosen
+from jaxgeom.runtime.plan import Plan
+from jaxgeom.runtime.prepare import prepared_data, prepared_options, trimmed
+from jaxgeom.runtime.programs import on_host
 from jaxgeom.shapes import Tree, ranks_of
 from jaxgeom.solvers.verdict import Solution
 
 _LOG = logging.getLogger("jaxgeom")
-# Up to this many variables the JAX path takes a minute or two, and gets what the host cannot prove.
+# Up to this many variables the JAX path takes a minute or two, and gets what HiGHS leaves unproved.
 _RESCUED = 1024
 _KEPT_FACTORS = 4
+
+
+class Call(NamedTuple):
+    """A batch in float64, with the options of its balls."""
+
+    plan: Plan
+    data: Polyhedron
+    options: GivenOptions
+
+    @property
+    def limits(self) -> GivenOptions:
+        return GivenOptions(self.options.rtol, self.options.max_steps)
 
 
 class Reduced(NamedTuple):
@@ -69,13 +84,11 @@ def _verdict(faces: Faces, proof: Proof, steps: Array, options: Options) -> _Ver
     return _Verdict(ball, final, is_full_dimensional(faces, proof, ball))
 
 
-@jax.jit
 def _judge(faces: Faces, solution: Solution, given: GivenOptions) -> _Verdict:
     options = PROBLEM.options(given, "exact", faces.normals)
     return _verdict(faces, prove(faces, solution, options), solution.steps, options)
 
 
-@jax.jit
 def _pivot(faces: Faces, given: GivenOptions) -> _Verdict:
     def one(faces: Faces, given: GivenOptions) -> _Verdict:
         options = PROBLEM.options(given, "exact", faces.normals)
@@ -84,8 +97,7 @@ def _pivot(faces: Faces, given: GivenOptions) -> _Verdict:
     return alone(one, faces, given)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _on_faces(faces: Faces, given: GivenOptions, settings: Settings, ball: Ball | None) -> Ball:
+def _on_faces(faces: Faces, given: GivenOptions, ball: Ball | None, settings: Settings) -> Ball:
     """What HiGHS does not offer: another centre for a `ball`, or else a first-order method."""
 
     def one(faces: Faces, given: GivenOptions, ball: Ball | None) -> Ball:
@@ -97,7 +109,6 @@ def _on_faces(faces: Faces, given: GivenOptions, settings: Settings, ball: Ball 
     return alone(one, faces, given, ball)
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def _densely(polyhedron: Polyhedron, given: GivenOptions, relative: bool) -> Tree:
     """The faces, the ball and the hull, all by the JAX path."""
 
@@ -117,9 +128,9 @@ def _densely(polyhedron: Polyhedron, given: GivenOptions, relative: bool) -> Tre
 def _problems(call: Call) -> Iterator[tuple[Polyhedron, tuple[Any, ...]]]:
     """Each problem, with a key that is equal for those that share their matrices."""
     (ranks,) = ranks_of(call.data)
-    for number, index in enumerate(np.ndindex(call.batch)):
-        if call.batch:
-            _LOG.info("problem %d of %d", number + 1, math.prod(call.batch))
+    for number, index in enumerate(np.ndindex(call.plan.batch)):
+        if call.plan.batch:
+            _LOG.info("problem %d of %d", number + 1, math.prod(call.plan.batch))
         parts, places = {}, {}
         for name, array in call.data._asdict().items():
             leading = () if array is None else array.shape[: -getattr(ranks, name)]
@@ -137,20 +148,20 @@ def _verdicts(
     dense: Callable[[], Faces],
 ) -> Iterator[_Verdict]:
     """On HiGHS's ball, and then on that of a magnified problem."""
-    given, view = GivenOptions(*call.options[:2]), views.evaluate(model, tight, factors, None)
-    cap = default_steps("exact", model.A.shape) if given.max_steps is None else given.max_steps
+    given, view = call.limits, views.evaluate(model, tight, factors, None)
+    limit = default_steps("exact", model.A.shape) if given.max_steps is None else given.max_steps
     zero, live = np.zeros(views.width_of(factors)), view.distances < np.inf
 
-    def judged(faces: Faces, *solution: Any) -> _Verdict:
-        z, weights, steps = solution
-        return call.on_the_host(_judge, faces, Solution(z, None, weights, np.int32(steps)), given)  # type: ignore[arg-type]
+    def judged(faces: Faces, z: Any, weights: Any, steps: Any) -> _Verdict:
+        steps = np.int32(steps)
+        return on_host(call.plan.target, _judge, faces, Solution(z, None, weights, steps), given)
 
     if model.invalid or view.misses(CONTRADICTION).any() or not live.any():
         yield judged(dense(), zero, np.zeros(len(live)), 0)
         return
     proposal = None
     for _ in range(2):
-        proposal = search.largest_ball(model, tight, factors.norms, units, int(cap), proposal)
+        proposal = search.largest_ball(model, tight, factors.norms, units, int(limit), proposal)
         x, radius, weights, steps = proposal
         if radius == np.inf:
             ray = resized(factors.triangle @ x[factors.free], -1, len(zero), float)
@@ -182,10 +193,10 @@ def _within(
             found = min(proved, key=lambda found: found.ball.gap)
         else:
             _LOG.info("finding the ball with dense rows")
-            found = call.on_the_host(_pivot, dense(), GivenOptions(*call.options[:2]))
+            found = on_host(call.plan.target, _pivot, dense(), call.limits)
 
     ball, has_interior = found.ball, found.has_interior | (not relative)
-    status = call.on_the_host(hull_status, ball.status, has_interior, tight.any())
+    status = on_host(call.plan.target, hull_status, ball.status, has_interior, tight.any())
     if status != Status.INVALID and not factors.sound:
         status = np.int32(Status.INACCURATE)
     known = status == Status.OPTIMAL
@@ -231,30 +242,41 @@ def reduced(call: Call, relative: bool) -> Iterator[Reduced]:
         if found.hull.status == Status.INACCURATE and len(units) <= _RESCUED:
             _LOG.info("starting again with dense rows")
             A, A_eq = densified("A", polyhedron.A), densified("A_eq", polyhedron.A_eq)
-            args = polyhedron._replace(A=A, A_eq=A_eq), GivenOptions(*call.options[:2]), relative
-            faces, ball, hull = call.on_the_host(_densely, *args)
+            args = polyhedron._replace(A=A, A_eq=A_eq), call.limits
+            faces, ball, hull = on_host(call.plan.target, _densely, *args, relative=relative)
             found = Reduced(lambda faces=faces: faces, ball, hull)  # type: ignore[misc]
         yield found
 
 
-def stacked(call: Call, results: list[Tree]) -> Tree:
+def stacked(plan: Plan, results: list[Tree]) -> Tree:
     """The batch of its problems' results."""
-    result = jax.tree.map(
-        lambda *parts: np.stack(parts).reshape(call.batch + parts[0].shape)[()], *results
-    )
-    name = "tight" if isinstance(result, AffineHull) else "weights"
-    return result._replace(**{name: call.unpadded(getattr(result, name))})
+
+    def stack(*parts: Any) -> Any:
+        return np.stack(parts).reshape(plan.batch + parts[0].shape)[()]
+
+    return trimmed(plan, jax.tree.map(stack, *results))
 
 
-def ball(call: Call, settings: Settings, found: Reduced) -> Ball:
+def _ball(call: Call, settings: Settings, found: Reduced) -> Ball:
     """The ball that the options ask for."""
-    result, options = found.ball, call.options._replace(start=None)
+    result, options, target = found.ball, call.options._replace(start=None), call.plan.target
     recentred = settings.canonical or options.smoothing is not None
     if recentred or settings.method != "exact":
         faces = found.faces()
         if settings.method != "exact":
-            result = call.on_the_host(_on_faces, faces, options, settings, None)
+            result = on_host(target, _on_faces, faces, options, None, settings=settings)
         if recentred:
-            moved = call.on_the_host(_on_faces, faces, options, settings, result)
+            moved = on_host(target, _on_faces, faces, options, result, settings=settings)
             result = moved._replace(weights=result.weights, bound=result.bound)
     return found.if_proved(result)
+
+
+def balls(plan: Plan, data: Polyhedron, options: GivenOptions) -> Ball:
+    settings = plan.settings._replace(method=chosen(plan.settings.method, options) or "exact")
+    call = Call(plan, prepared_data(plan, data), prepared_options(plan, options))
+    return stacked(plan, [_ball(call, settings, one) for one in reduced(call, settings.relative)])
+
+
+def hulls(plan: Plan, data: Polyhedron, options: GivenOptions) -> AffineHull:
+    call = Call(plan, prepared_data(plan, data), options)
+    return stacked(plan, [one.hull for one in reduced(call, relative=True)])

@@ -7,10 +7,10 @@ import scipy.linalg
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from jaxgeom.inputs.methods import check_memory
 from jaxgeom.problems.inscribed.highs import pivots
 from jaxgeom.problems.inscribed.highs.model import EPS, Model, power_of_two, row_maxima, scaled
 from jaxgeom.problems.polyhedra.equalities import CONTRADICTION
+from jaxgeom.runtime.devices import check_memory
 from jaxgeom.solvers.active_set.basis import CANCELLATION
 
 _BLOCK = 256  # columns of an inverse that are held densely at once

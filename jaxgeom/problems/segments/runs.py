@@ -1,0 +1,177 @@
+"""Segments of host arrays, which NumPy sorts so that each is a run of consecutive rows.
+
+The program gets where each run starts and ends as data. So it depends neither on the ids nor,
+within wide ranges, on the number of rows or of segments. A run that fits in a working set is solved
+at once. A longer one takes rounds as in `rounds.py`, but scans only its own rows.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgeom.backends.xla_cpu import optimisation_level
+from jaxgeom.inputs.options import GivenOptions
+from jaxgeom.inputs.padding import aligned, bucket
+from jaxgeom.problems.segments import rounds
+from jaxgeom.problems.segments.kinds import Kind
+from jaxgeom.result import Ball
+from jaxgeom.runtime import programs, slices
+from jaxgeom.runtime.batching import solve_each
+from jaxgeom.runtime.plan import Plan
+from jaxgeom.runtime.prepare import prepared_options
+from jaxgeom.shapes import Tree, ranks_of
+from jaxgeom.solvers.active_set.affine import slot_count
+from jaxgeom.solvers.rounds import Round, in_rounds
+
+# A working set holds a run of the mean length, but no more than about this many supports.
+_MOST_SUPPORTS = 32
+# The program has room for at least this many numbers of the rows, and of the supports. It never
+# reads the spare rows, so they cost no time.
+_ROW_ELEMENTS, _SUPPORT_ELEMENTS = 2**18, 2**10
+
+
+class _Run(NamedTuple):
+    first: Any
+    size: Any
+
+
+class _Scan(NamedTuple):
+    """Blocks of a run's rows, folded into one. Each place keeps the worst row that came to it."""
+
+    ids: Array
+    urgency: Array
+    radii: Array  # times the kind's sign
+    violated: Array
+
+
+def _scan(
+    kind: Kind,
+    rows: Tree,
+    run: _Run,
+    ball: Ball,
+    support: Array,
+    rtol: Array,
+    size: int,
+    turn: Array,
+) -> _Scan:
+    """Judges the run's rows against the ball, in blocks of `size`."""
+    # Rows a multiple of the stride apart compete for one place. So it changes with each `turn`, and
+    # two rows that are needed together do not keep displacing each other.
+    stride, stop = size - turn % (size // 2 + 1), run.first + run.size
+    one = jax.tree.map(lambda field: field[None], ball)
+
+    def block(state: tuple[Array, _Scan]) -> tuple[Array, _Scan]:
+        first, worst = state
+        ids = first + lax.iota(jnp.int32, size)
+        matrix, offsets = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, size), rows)
+        test = kind.judge_rows(matrix, offsets, one, rtol)
+        new = (ids < stop) & (ids[None] != support[:, None]).all(0)
+        wins = new & (test.urgency > worst.urgency)
+        return first + stride, _Scan(
+            jnp.where(wins, ids, worst.ids),
+            jnp.where(wins, test.urgency, worst.urgency),
+            jnp.maximum(worst.radii, jnp.where(ids < stop, kind.sign * test.radii, -np.inf)),
+            worst.violated | (new & test.violates & (test.urgency > -np.inf)),
+        )
+
+    lowest = jnp.full(size, -np.inf, rtol.dtype)
+    blank = _Scan(jnp.full(size, -1, jnp.int32), lowest, lowest, jnp.zeros(size, bool))
+    return lax.while_loop(lambda state: state[0] < stop, block, (run.first, blank))[1]
+
+
+def _one(kind: Kind, width: int, args: Tree) -> tuple[Ball, Array]:
+    """The ball of one run, with the weights of its support, and the rows of that support."""
+    (rows, run, given), problem = args, kind.problem
+    overall, partial = rounds.overall_options(given, rows[0]), run.size > width
+
+    def one_round(carry: tuple[Array, Array], number: Array, idle: Array) -> Round:
+        table, steps = carry
+        data = rounds.gathered(kind, rows[0], rows[1], jnp.where(idle, -1, table))
+        options = problem.options(given, "exact", data[0])
+        ball, places = problem.certified("exact", problem.normalise(data), options)
+        assert places is not None
+        support, steps = rounds.at_places(table, places, -1), steps + ball.steps
+        ball = ball._replace(weights=rounds.at_places(ball.weights, places, 0), steps=steps)
+        rest = _Run(run.first, jnp.where(partial & ~idle, run.size, 0))
+        worst = _scan(kind, rows, rest, ball, support, overall.rtol, width - len(support), number)
+        measured = kind.sign * jnp.maximum(kind.sign * ball.radius, worst.radii.max())
+        ball, violated = rounds.with_all_rows(ball, partial, measured, worst.violated.any())
+        final = ~violated | (steps >= overall.max_steps)
+        return Round((ball, support), final, (jnp.append(support, worst.ids), steps))
+
+    sample = lax.iota(jnp.int32, width) * jnp.maximum(-(-run.size // width), 1)
+    table = jnp.where(sample < run.size, run.first + sample, -1)
+    return in_rounds(one_round, (table, jnp.int32(0)), rounds.MOST_ROUNDS).answer
+
+
+def _program(
+    rows: Tree, runs: _Run, given: GivenOptions, batch_range: Array, kind: Kind, width: int
+) -> tuple[Ball, Array]:
+    one, ranks = functools.partial(_one, kind, width), ((2, 1), 0, *ranks_of(given))
+    return solve_each(one, (rows, runs, given), ranks, batch_range=batch_range)
+
+
+def _sorted(plan: Plan, data: rounds.Rows, segments: int) -> tuple[list[Any], np.ndarray, Any]:
+    """The rows and offsets of all problems by segment, and where each segment starts and ends.
+    Last comes where each row was before, or None if none has moved."""
+    total = math.prod(plan.batch) * segments
+
+    def flat(array: Any, rank: int) -> Any:
+        if array is None:
+            return None
+        own = array.shape[-rank:]
+        return np.broadcast_to(np.asarray(array), plan.batch + own).reshape(-1, *own[1:])
+
+    *arrays, ids, mask = map(flat, data, *ranks_of(data))
+    kept, places = (ids >= 0) & (ids < segments) & (True if mask is None else mask), None
+    if plan.batch:
+        ids = ids + np.repeat(segments * np.arange(math.prod(plan.batch)), plan.shape[0])
+    if not (kept.all() and (ids[:-1] <= ids[1:]).all()):
+        places = np.flatnonzero(kept)
+        # NumPy sorts keys of 16 bits by radix, which is ten times quicker.
+        keys = ids[places].astype(np.min_scalar_type(total))
+        places = places[np.argsort(keys, kind="stable")]
+        ids, arrays = ids[places], [a if a is None else a.take(places, 0) for a in arrays]
+    return arrays, np.searchsorted(ids, np.arange(total + 1, dtype=ids.dtype)), places
+
+
+def solve(kind: Kind, segments: int, plan: Plan, data: rounds.Rows, options: GivenOptions) -> Ball:
+    (count, dim), dtype, problems = plan.shape, plan.dtype, math.prod(plan.batch)
+    arrays, limits, places = _sorted(plan, data, segments)
+    limits = limits if segments else np.zeros(2, int)  # one empty run gives the results' types
+    mean, slots = count // max(segments, 1), slot_count(max(count, 1), dim)
+    width = bucket(max(min(mean, _MOST_SUPPORTS * slots), min(count, rounds.SUPPORTS * slots)), 1)
+    room = bucket(max(problems * count + width, _ROW_ELEMENTS // dim), 1)
+    if room >= 2**31:
+        raise MemoryError(f"{problems * count:,} rows are too many for one call")
+
+    def with_room(array: np.ndarray) -> np.ndarray:
+        whole = aligned((room, *array.shape[1:]), dtype, np.empty)
+        whole[: len(array)] = array
+        return whole
+
+    runs, total = (
+        _Run(limits[:-1].astype(np.int32), np.diff(limits).astype(np.int32)),
+        len(limits) - 1,
+    )
+    on_cpu = plan.target.device.platform == "cpu"
+    threads = slices.thread_count(total, max(mean, 1) * dim) if on_cpu else 1
+    length = bucket(max(-(-total // threads), _SUPPORT_ELEMENTS // slots), slots)
+    level = optimisation_level(total) if on_cpu else None
+    program = functools.partial(programs.call, _program, level=level, kind=kind, width=width)
+    args = tuple(jax.tree.map(with_room, arrays)), runs, prepared_options(plan, options)
+    ranks, cuts = ((2, 1), 0, *ranks_of(options)), slices.Cuts(length, threads)
+    balls, support = slices.in_slices(program, args, ranks, (total,), cuts, plan.target)
+
+    weights, used = np.zeros(problems * count, dtype), balls.weights > 0
+    weights[support[used] if places is None else places[support[used]]] = balls.weights[used]
+    balls = jax.tree.map(
+        lambda field: field[: problems * segments].reshape(*plan.batch, segments, *field.shape[1:]),
+        balls,
+    )
+    return balls._replace(weights=weights.reshape(*plan.batch, count))
