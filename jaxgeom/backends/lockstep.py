@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxgeom.backends.contexts import LOCKSTEP
-from jaxgeom.backends.loops import choose, when
+from jaxgeom.backends.loops import choose, fori_loop, when
 
 
 class Running(Protocol):
@@ -60,7 +60,7 @@ def iterate(step: Callable[[Data, State], State], data: Data, state: State, bloc
     def in_blocks(advance: Callable[[Data, State], State], data: Data, state: State) -> State:
         def one_block(state: State) -> State:
             unroll = 2 if block % 2 == 0 else 1
-            return lax.fori_loop(0, block, lambda _, s: advance(data, s), state, unroll=unroll)
+            return fori_loop(0, block, lambda _, s: advance(data, s), state, unroll=unroll)
 
         return lax.while_loop(lambda s: s.going.any(), one_block, state)
 

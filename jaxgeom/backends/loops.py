@@ -1,13 +1,30 @@
 """Control flow that the solvers share."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 State = TypeVar("State")
+
+
+def _without_scan3(loop: Callable[..., Any]) -> Callable[..., Any]:
+    """Under its flag `jax_scan3`, JAX 0.12.1 silently drops a loop that stacks no output."""
+
+    def guarded(*args: Any, **kwargs: Any) -> Any:
+        if not getattr(jax.config, "jax_scan3", False):
+            return loop(*args, **kwargs)
+        from jax._src.config import scan3  # it has no public context
+
+        with scan3(False):
+            return loop(*args, **kwargs)
+
+    return guarded
+
+
+fori_loop, scan = _without_scan3(lax.fori_loop), _without_scan3(lax.scan)  # noqa: TID251
 
 
 def when(condition: Array, update: Callable[[State], State], state: State) -> State:

@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 from jaxgeom.backends.contexts import ONE_CPU
 from jaxgeom.backends.indexing import pick, put, scatter
 from jaxgeom.backends.lockstep import in_lockstep
-from jaxgeom.backends.loops import when
+from jaxgeom.backends.loops import fori_loop, when
 from jaxgeom.shapes import Tree
 
 # XLA hands a floating-point reduction of this many elements to a library.
@@ -156,7 +156,7 @@ def squares_of_product(left: Array, right: Array) -> Array:
     def add(row: Array, total: Array) -> Array:
         return total + jnp.matmul(pick(left, row), right, precision="highest") ** 2
 
-    return lax.fori_loop(0, len(left), add, jnp.zeros_like(right[0]))
+    return fori_loop(0, len(left), add, jnp.zeros_like(right[0]))
 
 
 def countdown(length: int, dtype: DTypeLike) -> Array:
@@ -206,4 +206,4 @@ def spread(ids: Array | None, values: Array, length: int) -> Array:
         index = pick(ids, slot)
         return put(dense, index, pick(dense, index) + pick(values, slot))
 
-    return lax.fori_loop(0, len(ids), add, dense)
+    return fori_loop(0, len(ids), add, dense)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxgeom.backends.indexing import pick, put
 from jaxgeom.backends.lockstep import in_lockstep
+from jaxgeom.backends.loops import fori_loop, scan
 from jaxgeom.backends.xla_cpu import FOLD, LONG_VECTOR, countdown, largest
 from jaxgeom.linalg.floats import bits, ordered_bits
 
@@ -72,7 +73,7 @@ def approx_top_k(values: Array, count: int, dim: int = 1) -> Array:
         least = np.iinfo(last.dtype).min
         return best(jnp.where(keys < last[None], keys, least) for keys in parts), last
 
-    keys = best(parts)[None] if picks == 1 else lax.scan(runner_up, best(parts), None, picks)[1]
+    keys = best(parts)[None] if picks == 1 else scan(runner_up, best(parts), None, picks)[1]
     ids = (keys & low).astype(jnp.int32) * blocks + lax.iota(jnp.int32, blocks)[None]
     return jnp.minimum(ids.reshape(-1)[:count], length - 1)
 
@@ -130,4 +131,4 @@ def kth_largest(values: Array, k: Array, counts: Array | None = None) -> Array:
 
     count = 8 * keys.dtype.itemsize - 1
     start = jnp.zeros((), keys.dtype), jnp.asarray(1 << (count - 1), keys.dtype)
-    return lax.bitcast_convert_type(lax.fori_loop(0, count, decide, start)[0], values.dtype)
+    return lax.bitcast_convert_type(fori_loop(0, count, decide, start)[0], values.dtype)

@@ -14,6 +14,7 @@ from jax.scipy.linalg import lu_solve, solve_triangular
 
 from jaxgeom.backends.indexing import pick
 from jaxgeom.backends.lockstep import in_lockstep
+from jaxgeom.backends.loops import fori_loop
 from jaxgeom.backends.xla_cpu import stored
 from jaxgeom.linalg.dense import matmul, matvec, max_abs
 from jaxgeom.linalg.floats import power_of_two
@@ -45,7 +46,7 @@ def diagonal_of(matrix: Array) -> Array:
 
 def _sweep(step: Callable[[Array, State], State], count: int, start: State) -> State:
     """A loop over the columns. An accelerator would launch its counter too."""
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), step, start, unroll=in_lockstep())
+    return fori_loop(jnp.int32(0), jnp.int32(count), step, start, unroll=in_lockstep())
 
 
 def whitener(matrix: Array, small: bool) -> Array:

@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxgeom.backends.indexing import pick
 from jaxgeom.backends.lockstep import in_lockstep
+from jaxgeom.backends.loops import fori_loop
 from jaxgeom.backends.xla_cpu import as_one_kernel
 from jaxgeom.shapes import Tree
 
@@ -92,7 +93,7 @@ def _in_lockstep(solve: Solve, args: Tree) -> Tree:
 
     shapes = jax.eval_shape(chunk, 0)
     blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
-    return lax.fori_loop(0, chunks, fill, blank)
+    return fori_loop(0, chunks, fill, blank)
 
 
 def map_problems(solve: Solve, args: Tree, batch_range: Array | None) -> Tree:

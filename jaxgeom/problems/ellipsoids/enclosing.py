@@ -4,10 +4,11 @@ from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxgeom.backends.indexing import pick, put, take
 from jaxgeom.backends.lockstep import in_lockstep
+from jaxgeom.backends.loops import fori_loop
 from jaxgeom.backends.xla_cpu import spread, stored
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import small as la
@@ -59,7 +60,7 @@ def _orthonormal(rows: Array) -> Array:
             row *= quotient(1, norm(row))
         return put(done, i, row)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(rows)), step, jnp.zeros_like(rows))
+    return fori_loop(jnp.int32(0), jnp.int32(len(rows)), step, jnp.zeros_like(rows))
 
 
 def _thickness(extents: Array, origin: Array) -> Array:
@@ -107,7 +108,7 @@ def frame_of(data: Points) -> AffineFrame:
         0 * rest,
         jnp.full(dim + 1, first),
     )
-    rest, edges, coordinates, corners = lax.fori_loop(
+    rest, edges, coordinates, corners = fori_loop(
         jnp.int32(0), jnp.int32(dim), step, start, unroll=in_lockstep() and is_small(dim)
     )
     edges = jnp.where(invalid, 0, edges * units[None])

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxgeom.backends.lockstep import iterate
-from jaxgeom.backends.loops import choose
+from jaxgeom.backends.loops import choose, fori_loop
 from jaxgeom.linalg import small as la
 from jaxgeom.linalg.dense import dot, matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps, quotient
@@ -151,7 +151,7 @@ def solve(
     # With slacks of 1 and equal weights, the first ellipsoid is Dikin's.
     rows, weights = jnp.where(live[None], rows / slacks[None], 0), live.astype(slacks.dtype)
     p = _Point(0 * rows[:, 0], jnp.eye(len(rows), dtype=rows.dtype), rows, weights, ones, ones)
-    p = lax.fori_loop(0, 2, lambda _, p: _settled(goal, p), p)
+    p = fori_loop(0, 2, lambda _, p: _settled(goal, p), p)
     size = 1 / max_abs(jnp.where(live, 1 / p.distances, 0))
     distances = jnp.where(live, p.distances / size, 1)
     p = p._replace(

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgeom.backends.lockstep import iterate
+from jaxgeom.backends.loops import fori_loop
 from jaxgeom.linalg import small as la
 from jaxgeom.linalg.dense import max_abs
 from jaxgeom.linalg.floats import eps, power_of_two
@@ -84,7 +85,7 @@ def root_tangent(matrix: Array, unused: Array, stretch: Array) -> Array:
         part = la.product(la.inverse(own + other, small)[0], own, small)
         return own + other, la.product(part, turn + turn.T, small) - turn.T
 
-    turn = lax.fori_loop(0, _TANGENT_STEPS, step, (square / size, stretch / 2))[1]
+    turn = fori_loop(0, _TANGENT_STEPS, step, (square / size, stretch / 2))[1]
     return _mirrored(la.product(matrix, stretch / 2 - turn, small), matrix)
 
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxgeom.backends.indexing import renumbered, take
 from jaxgeom.backends.lockstep import in_lockstep
+from jaxgeom.backends.loops import fori_loop
 from jaxgeom.backends.xla_cpu import LONG_VECTOR, spread
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import small as la
@@ -65,7 +66,7 @@ def _surveyed(rows: Array, live: Array, unused: Array) -> tuple[Array, Array]:
 
     passes = 1 if len(live) >= LONG_VECTOR else min(len(rows), 8)
     start = jnp.eye(len(rows), dtype=rows.dtype), rows[0], live.astype(rows.dtype)
-    return lax.fori_loop(0, passes, step, start)[:2]
+    return fori_loop(0, passes, step, start)[:2]
 
 
 def _others(ratios: Array, ids: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxgeom.backends.indexing import pick, put
 from jaxgeom.backends.lockstep import in_lockstep
+from jaxgeom.backends.loops import fori_loop
 from jaxgeom.runtime.batching import solve_each
 
 
@@ -34,7 +35,7 @@ def _by_counting(owners: Array, segments: int) -> tuple[Array, Array]:
         return put(places, row, size), sizes, following, pick(sizes, following)
 
     start = jnp.zeros_like(owners), jnp.zeros(segments + 1, jnp.int32), owners[0], jnp.int32(0)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(owners)), count, start)[:2]
+    return fori_loop(jnp.int32(0), jnp.int32(len(owners)), count, start)[:2]
 
 
 def order_of(ids: Array, mask: Array | None, segments: int) -> Order:

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxgeom.backends.indexing import pick, put
 from jaxgeom.backends.lockstep import in_lockstep
+from jaxgeom.backends.loops import fori_loop
 from jaxgeom.linalg.dense import dot, matvec, max_abs, row_sums, vecmat
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.selection import first_true
@@ -57,7 +58,7 @@ def _by_block(
             ),
         )
 
-    return lax.fori_loop(jnp.int32(0), (top + size - 1) // size, step, start)
+    return fori_loop(jnp.int32(0), (top + size - 1) // size, step, start)
 
 
 def times(top: Array, matrix: Array, vector: Array) -> Array:
@@ -94,7 +95,7 @@ def gradients_of(rows: Array, used: Array, roundings: int = 2) -> Array:
     def add(slot: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         (gradients, basis, rank), edge, top = state, pick(edges, slot), slot + 1
         # Gram-Schmidt runs twice, as one pass leaves nearly dependent rows far from orthogonal.
-        normal = lax.fori_loop(
+        normal = fori_loop(
             0, 2, lambda _, rest: rest - combine(top, times(top, basis, rest), basis), edge
         )
         coordinates, length = times(top, gradients, edge), jnp.sqrt(dot(normal, normal))
@@ -108,7 +109,7 @@ def gradients_of(rows: Array, used: Array, roundings: int = 2) -> Array:
     end, blank = jnp.where(wanted, slots + 1, 0).max(), jnp.zeros_like(rows)
     # An accelerator runs a loop of known length without waiting for the host.
     stop = np.int32(len(rows)) if in_lockstep() and len(rows) <= _ONE_BLOCK else end
-    gradients = lax.fori_loop(np.int32(1), stop, add, (blank, blank, jnp.int32(0)))[0]
+    gradients = fori_loop(np.int32(1), stop, add, (blank, blank, jnp.int32(0)))[0]
     return jnp.where(
         (slots == first)[:, None], -vecmat(jnp.ones_like(rows[:, 0]), gradients)[None], gradients
     )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgeom.backends.indexing import pick, put
-from jaxgeom.backends.loops import choose
+from jaxgeom.backends.loops import choose, fori_loop
 from jaxgeom.linalg.dense import matvec, max_abs, row_sums
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.selection import first_true
@@ -50,7 +50,7 @@ def solve(basis: Basis, target: Array, magnitudes: Array) -> tuple[Array, Array]
     def refine(_: Array, x: Array) -> Array:
         return x + matvec(basis.inverse, residual(x))
 
-    x = lax.fori_loop(0, _PASSES, refine, jnp.zeros_like(target))
+    x = fori_loop(0, _PASSES, refine, jnp.zeros_like(target))
     rounding = CANCELLATION * eps(x) * (matvec(basis.magnitudes, jnp.abs(x)) + magnitudes)
     return x, matvec(jnp.abs(basis.inverse), 2 * jnp.abs(residual(x)) + rounding)
 

@@ -1,9 +1,10 @@
 """Iterative refinement of a basis's point and multipliers, which removes the pivots' rounding."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxgeom.backends.lockstep import only_if
+from jaxgeom.backends.loops import fori_loop
 from jaxgeom.backends.xla_cpu import stored
 from jaxgeom.linalg.dense import matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import eps
@@ -46,4 +47,4 @@ def refined_duals(t: Tableau, basis: Array, magnitudes: Array) -> Array:
         return jnp.where(jnp.abs(duals) > unit * error, duals, 0), matters.any()
 
     start = jnp.zeros_like(t.duals), jnp.bool_(True)
-    return lax.fori_loop(0, _STEPS, lambda _, x: only_if(x[1], refine, x), start)[0]
+    return fori_loop(0, _STEPS, lambda _, x: only_if(x[1], refine, x), start)[0]

@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxgeom.backends.indexing import pick, put
 from jaxgeom.backends.lockstep import in_lockstep, only_if
-from jaxgeom.backends.loops import when
+from jaxgeom.backends.loops import fori_loop, when
 from jaxgeom.backends.xla_cpu import pick_before_update
 from jaxgeom.linalg.dense import dot, matvec, row_sums, vecmat
 from jaxgeom.linalg.floats import eps
@@ -133,4 +133,4 @@ def factorise(rows: Array, ids: Array, least: Array) -> Tableau:
         rows, ids = rows[order], ids[order]
         t, first = when(ids[len(ids) // 2] >= 0, lambda _: _by_qr(rows, ids, least), (t, first))
     end = len(ids) if in_lockstep() else len(ids) - first_true(ids[::-1] >= 0)
-    return lax.fori_loop(first, jnp.int32(end), load, t)
+    return fori_loop(first, jnp.int32(end), load, t)

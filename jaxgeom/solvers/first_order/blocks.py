@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgeom.backends.loops import choose
+from jaxgeom.backends.loops import choose, scan
 
 State = TypeVar("State")
 
@@ -26,7 +26,7 @@ def run_block(
     def turn(state: State, _: None) -> tuple[State, None]:
         return choose(going(state), step(state), state), None
 
-    return lax.scan(turn, state, None, length)[0]
+    return scan(turn, state, None, length)[0]
 
 
 def counted_block(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxgeom.backends.loops import scan
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, matmul, matvec
 from jaxgeom.linalg.floats import eps, quotient
@@ -37,7 +38,7 @@ def inverse_by_sweeps(matrix: Array) -> Array:
         update = (column - unit) / jnp.sqrt(dot(column, unit))
         return matrix - jnp.outer(update, update) - 2 * jnp.outer(unit, unit), None
 
-    return -lax.scan(sweep, matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[0]
+    return -scan(sweep, matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[0]
 
 
 def whitening(rows: Matrix, weights: Array) -> Array:

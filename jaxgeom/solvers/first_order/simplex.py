@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxgeom.backends.loops import scan
 from jaxgeom.linalg.floats import bits, quotient
 from jaxgeom.linalg.selection import first_true
 from jaxgeom.linalg.weights import smoothed_min
@@ -36,7 +37,7 @@ def _level_by_selection(v: Array, thresholds: Array) -> Array:
         above = jnp.where(thresholds >= trial, v, 0).sum()
         return jnp.where(above >= trial, pattern | mask, pattern), None
 
-    return lax.bitcast_convert_type(lax.scan(decide, zero, masks)[0], v.dtype)
+    return lax.bitcast_convert_type(scan(decide, zero, masks)[0], v.dtype)
 
 
 def l1_prox(v: Array, xi: Array, lipschitz: Array, by_sorting: bool = False) -> Array:
