@@ -55,7 +55,7 @@ def _method(cloud: Any, options: GivenOptions, settings: Settings, device: Any) 
     )
 
 
-_BALL = PROBLEM.task(program=_solve, choose=_method, pads_columns=True)
+BALL = PROBLEM.task(program=_solve, choose=_method, pads_columns=True)
 _SMOOTHED_RADIUS = PROBLEM.task(program=_smoothed_radius, choose=_method)
 
 
@@ -117,7 +117,7 @@ def min_enclosing_ball(
         raise ValueError("radii cannot be combined with smoothing")
     cloud, check = _cloud(points, mask, radii)
     options = GivenOptions(rtol, max_steps, key, smoothing, None, start_of(start))
-    return run(_BALL, cloud, options, Settings(method), check)
+    return run(BALL, cloud, options, Settings(method), check)
 
 
 def soft_enclosing_radius(

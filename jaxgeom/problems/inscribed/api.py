@@ -104,7 +104,7 @@ _SMOOTHED_RADIUS = PROBLEM.task(program=_smoothed_radius, **_PARTS)
 _HULL = PROBLEM.task(
     program=_hull, suits_steering=suits_highs, steer=lambda *args: _highs().hulls(*args), **_PARTS
 )
-_BALL = PROBLEM.task(
+BALL = PROBLEM.task(
     program=_solve,
     pads_columns=True,
     serves=_serves,
@@ -181,7 +181,7 @@ def max_inscribed_ball(
     if large_box and method in ("auto", "exact") and not (relative or canonical):
         method = "box"
     options = GivenOptions(rtol, max_steps, key, smoothing, aspect_ratio, start_of(start))
-    return run(_BALL, polyhedron, options, Settings(method, relative, canonical), check)
+    return run(BALL, polyhedron, options, Settings(method, relative, canonical), check)
 
 
 def soft_inscribed_radius(

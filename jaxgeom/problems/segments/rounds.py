@@ -28,7 +28,7 @@ from jaxgeom.solvers.active_set.affine import slot_count
 SUPPORTS = 4
 # Up to this width, spare places cost less than compiling the solver for a second width.
 _NARROW = 32
-MOST_ROUNDS = 200
+_MOST_ROUNDS = 200
 
 
 class Rows(NamedTuple):
@@ -128,7 +128,7 @@ def with_all_rows(
 
 def overall_options(given: GivenOptions, rows: Array) -> Options:
     """A limit that the caller gives is for the steps of all rounds. Else each has its own."""
-    return with_defaults(given, "exact", (len(rows), MOST_ROUNDS * rows.shape[1]), rows.dtype)
+    return with_defaults(given, "exact", (len(rows), _MOST_ROUNDS * rows.shape[1]), rows.dtype)
 
 
 def _reviewed(
@@ -156,7 +156,7 @@ def _reviewed(
 
     measured = kind.sign * (kind.sign * balls.radius).at[owners].max(kind.sign * radii, mode="drop")
     balls, violated = with_all_rows(balls, partial, measured, violated)
-    exhausted = (balls.steps >= options.max_steps) | (s.rounds >= MOST_ROUNDS)
+    exhausted = (balls.steps >= options.max_steps) | (s.rounds >= _MOST_ROUNDS)
     return s._replace(
         balls=balls,
         table=jnp.concatenate([s.support, entering], 1)[:, :width],

@@ -2,7 +2,8 @@
 
 The program gets where each run starts and ends as data. So it depends neither on the ids nor,
 within wide ranges, on the number of rows or of segments. A run that fits in a working set is solved
-at once. A longer one takes rounds as in `rounds.py`, but scans only its own rows.
+at once. A longer one takes rounds as in `rounds.py`, but scans only its own rows. The few
+that those leave unproved are solved whole, as problems of their own.
 """
 
 import functools
@@ -19,9 +20,10 @@ from jaxgeom.inputs.options import GivenOptions
 from jaxgeom.inputs.padding import aligned, bucket
 from jaxgeom.problems.segments import rounds
 from jaxgeom.problems.segments.kinds import Kind
-from jaxgeom.result import Ball
+from jaxgeom.result import Ball, Status
 from jaxgeom.runtime import programs, slices
 from jaxgeom.runtime.batching import solve_each
+from jaxgeom.runtime.execute import run
 from jaxgeom.runtime.plan import Plan
 from jaxgeom.runtime.prepare import prepared_options
 from jaxgeom.shapes import Tree, ranks_of
@@ -30,6 +32,7 @@ from jaxgeom.solvers.rounds import Round, in_rounds
 
 # A working set holds a run of the mean length, but no more than about this many supports.
 _MOST_SUPPORTS = 32
+_MOST_ROUNDS = 50
 # The program has room for at least this many numbers of the rows, and of the supports. It never
 # reads the spare rows, so they cost no time.
 _ROW_ELEMENTS, _SUPPORT_ELEMENTS = 2**18, 2**10
@@ -52,7 +55,7 @@ class _Scan(NamedTuple):
 def _scan(
     kind: Kind,
     rows: Tree,
-    run: _Run,
+    own: _Run,
     ball: Ball,
     support: Array,
     rtol: Array,
@@ -62,7 +65,7 @@ def _scan(
     """Judges the run's rows against the ball, in blocks of `size`."""
     # Rows a multiple of the stride apart compete for one place. So it changes with each `turn`, and
     # two rows that are needed together do not keep displacing each other.
-    stride, stop = size - turn % (size // 2 + 1), run.first + run.size
+    stride, stop = size - turn % (size // 2 + 1), own.first + own.size
     one = jax.tree.map(lambda field: field[None], ball)
 
     def block(state: tuple[Array, _Scan]) -> tuple[Array, _Scan]:
@@ -81,13 +84,13 @@ def _scan(
 
     lowest = jnp.full(size, -np.inf, rtol.dtype)
     blank = _Scan(jnp.full(size, -1, jnp.int32), lowest, lowest, jnp.zeros(size, bool))
-    return lax.while_loop(lambda state: state[0] < stop, block, (run.first, blank))[1]
+    return lax.while_loop(lambda state: state[0] < stop, block, (own.first, blank))[1]
 
 
 def _one(kind: Kind, width: int, args: Tree) -> tuple[Ball, Array]:
     """The ball of one run, with the weights of its support, and the rows of that support."""
-    (rows, run, given), problem = args, kind.problem
-    overall, partial = rounds.overall_options(given, rows[0]), run.size > width
+    (rows, own, given), problem = args, kind.problem
+    overall, partial = rounds.overall_options(given, rows[0]), own.size > width
 
     def one_round(carry: tuple[Array, Array], number: Array, idle: Array) -> Round:
         table, steps = carry
@@ -97,16 +100,16 @@ def _one(kind: Kind, width: int, args: Tree) -> tuple[Ball, Array]:
         assert places is not None
         support, steps = rounds.at_places(table, places, -1), steps + ball.steps
         ball = ball._replace(weights=rounds.at_places(ball.weights, places, 0), steps=steps)
-        rest = _Run(run.first, jnp.where(partial & ~idle, run.size, 0))
+        rest = _Run(own.first, jnp.where(partial & ~idle, own.size, 0))
         worst = _scan(kind, rows, rest, ball, support, overall.rtol, width - len(support), number)
         measured = kind.sign * jnp.maximum(kind.sign * ball.radius, worst.radii.max())
         ball, violated = rounds.with_all_rows(ball, partial, measured, worst.violated.any())
         final = ~violated | (steps >= overall.max_steps)
         return Round((ball, support), final, (jnp.append(support, worst.ids), steps))
 
-    sample = lax.iota(jnp.int32, width) * jnp.maximum(-(-run.size // width), 1)
-    table = jnp.where(sample < run.size, run.first + sample, -1)
-    return in_rounds(one_round, (table, jnp.int32(0)), rounds.MOST_ROUNDS).answer
+    sample = lax.iota(jnp.int32, width) * jnp.maximum(-(-own.size // width), 1)
+    table = jnp.where(sample < own.size, own.first + sample, -1)
+    return in_rounds(one_round, (table, jnp.int32(0)), _MOST_ROUNDS).answer
 
 
 def _program(
@@ -140,36 +143,62 @@ def _sorted(plan: Plan, data: rounds.Rows, segments: int) -> tuple[list[Any], np
     return arrays, np.searchsorted(ids, np.arange(total + 1, dtype=ids.dtype)), places
 
 
-def solve(kind: Kind, segments: int, plan: Plan, data: rounds.Rows, options: GivenOptions) -> Ball:
-    (count, dim), dtype, problems = plan.shape, plan.dtype, math.prod(plan.batch)
-    arrays, limits, places = _sorted(plan, data, segments)
-    limits = limits if segments else np.zeros(2, int)  # one empty run gives the results' types
-    mean, slots = count // max(segments, 1), slot_count(max(count, 1), dim)
-    width = bucket(max(min(mean, _MOST_SUPPORTS * slots), min(count, rounds.SUPPORTS * slots)), 1)
-    room = bucket(max(problems * count + width, _ROW_ELEMENTS // dim), 1)
+def _solved(
+    kind: Kind, plan: Plan, arrays: list[Any], runs: _Run, width: int, options: GivenOptions
+) -> tuple[Ball, np.ndarray]:
+    """`_one` for each run."""
+    count, dim, total = math.prod(plan.batch) * plan.shape[0], plan.shape[1], len(runs.size)
+    room = bucket(max(count + width, _ROW_ELEMENTS // dim), 1)
     if room >= 2**31:
-        raise MemoryError(f"{problems * count:,} rows are too many for one call")
+        raise MemoryError(f"{count:,} rows are too many for one call")
 
     def with_room(array: np.ndarray) -> np.ndarray:
-        whole = aligned((room, *array.shape[1:]), dtype, np.empty)
+        whole = aligned((room, *array.shape[1:]), plan.dtype, np.empty)
         whole[: len(array)] = array
         return whole
 
-    runs, total = (
-        _Run(limits[:-1].astype(np.int32), np.diff(limits).astype(np.int32)),
-        len(limits) - 1,
+    on_cpu, slots = plan.target.device.platform == "cpu", slot_count(width, dim)
+    threads = slices.thread_count(total, count // total * dim) if on_cpu else 1
+    cuts = slices.Cuts(
+        bucket(max(-(-total // threads), _SUPPORT_ELEMENTS // slots), slots), threads
     )
-    on_cpu = plan.target.device.platform == "cpu"
-    threads = slices.thread_count(total, max(mean, 1) * dim) if on_cpu else 1
-    length = bucket(max(-(-total // threads), _SUPPORT_ELEMENTS // slots), slots)
     level = optimisation_level(total) if on_cpu else None
     program = functools.partial(programs.call, _program, level=level, kind=kind, width=width)
     args = tuple(jax.tree.map(with_room, arrays)), runs, prepared_options(plan, options)
-    ranks, cuts = ((2, 1), 0, *ranks_of(options)), slices.Cuts(length, threads)
-    balls, support = slices.in_slices(program, args, ranks, (total,), cuts, plan.target)
+    ranks = (2, 1), 0, *ranks_of(options)
+    return slices.in_slices(program, args, ranks, (total,), cuts, plan.target)
 
-    weights, used = np.zeros(problems * count, dtype), balls.weights > 0
-    weights[support[used] if places is None else places[support[used]]] = balls.weights[used]
+
+def _width(count: int, dim: int, segments: int) -> int:
+    slots = slot_count(count, dim)
+    wanted = min(count // max(segments, 1), _MOST_SUPPORTS * slots)
+    return bucket(max(wanted, min(count, rounds.SUPPORTS * slots)), 1)
+
+
+def solve(kind: Kind, segments: int, plan: Plan, data: rounds.Rows, options: GivenOptions) -> Ball:
+    (count, dim), problems = plan.shape, math.prod(plan.batch)
+    (arrays, limits, places), width = _sorted(plan, data, segments), _width(count, dim, segments)
+    # Without segments, one empty run gives the results' types.
+    limits = (limits if segments else np.zeros(2)).astype(np.int32)
+    runs = _Run(limits[:-1], np.diff(limits))
+    balls: Any
+    balls, support = _solved(kind, plan, arrays, runs, width, options)
+    weights, used = np.zeros(limits[-1], plan.dtype), balls.weights > 0
+    weights[support[used]] = balls.weights[used]
+
+    unproved = (balls.status == Status.MAX_STEPS) | (balls.status == Status.INACCURATE)
+    has_steps = options.max_steps is None or balls.steps < options.max_steps
+    for number in np.flatnonzero(unproved & has_steps & (runs.size > width)):
+        own = slice(limits[number], limits[number + 1])
+        rows, offsets = (a if a is None else a[own].astype(plan.dtype) for a in arrays)
+        ball = run(kind.task, kind.data(rows, offsets, None), options)
+        for name in "center", "radius", "bound", "status":
+            getattr(balls, name)[number] = getattr(ball, name)
+        weights[own], balls.steps[number] = ball.weights, balls.steps[number] + ball.steps
+
+    if places is not None:
+        weights, in_order = np.zeros(problems * count, plan.dtype), weights
+        weights[places] = in_order
     balls = jax.tree.map(
         lambda field: field[: problems * segments].reshape(*plan.batch, segments, *field.shape[1:]),
         balls,
