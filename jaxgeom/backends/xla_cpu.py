@@ -89,8 +89,12 @@ def is_faster_by_columns(matrix: Array) -> bool:
 
 
 def is_faster_in_float32(entries: Array) -> bool:
-    """Whether a loop of products with this matrix would mostly wait for memory."""
-    return ONE_CPU.value and entries.dtype == np.float64 and entries.size > _NEAREST_ELEMENTS
+    """Whether a loop of products with this matrix would mostly wait for memory.
+
+    In few dimensions there are too few pivots to repay the copy.
+    """
+    large = entries.size > _NEAREST_ELEMENTS and min(entries.shape) >= _GROUP
+    return ONE_CPU.value and entries.dtype == np.float64 and large
 
 
 def stored(arrays: Arrays) -> Arrays:

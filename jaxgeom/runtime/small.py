@@ -77,7 +77,7 @@ def solve(program: Callable[..., Ball], plan: Any, data: Tree, options: GivenOpt
     for value, place in zip(values, packing.places, strict=True):
         if place:
             vector[place.entries].reshape(place.shape)[place.used] = 1 if value is None else value
-    static = ("program", program), ("kind", type(data)), ("shapes", packing.shapes)
+    static: Any = ("program", program), ("kind", type(data)), ("shapes", packing.shapes)
     found = np.asarray(programs.jitted(_solve, static, plan.level)(vector)).copy()
     first = 4 + packing.shapes[0][1]
     center, weights = found[4 : 4 + dim], found[first : first + count]

@@ -9,7 +9,7 @@ import jaxgeom as jg
 from jaxgeom import Status
 from jaxgeom.backends.contexts import LOCKSTEP
 from jaxgeom.problems.segments import rounds
-from tests import families
+from tests import families, fields
 from tests.references import check_enclosing, check_inscribed, enclosing_radius, inscribed_radius
 
 BIG = 2**60
@@ -83,6 +83,18 @@ def test_a_distant_face_closes_a_long_cone(array):
     b = np.r_[0 * turns + 1, 1e6]
     balls = jg.segment_inscribed_ball(array(A), b, np.zeros(len(b), int), len(SIZES))
     assert balls.ok[0] and balls.radius[0] == pytest.approx((1e6 + 1) / (1 + 2**0.5))
+
+
+def test_long_segments_of_host_arrays_are_proved_as_plain_problems_are():
+    """Rounds that keep only the support may cycle on these."""
+    rng = np.random.default_rng(0)
+    parts = [fields.decays(rng, 3000, 3) for _ in range(12)]
+    A, b = map(np.concatenate, zip(*parts, strict=True))
+    ids = rng.permutation(np.repeat(range(12), [len(rows) for rows, _ in parts]))
+    A[np.argsort(ids, kind="stable")], b[np.argsort(ids, kind="stable")] = A.copy(), b.copy()
+    balls = jg.segment_inscribed_ball(A, b, ids).raise_for_status()
+    for segment, rows in enumerate(parts):
+        check_inscribed(*rows, ball_of(balls, ids, segment), 1e-10)
 
 
 @ARRAYS

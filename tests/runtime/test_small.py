@@ -55,6 +55,16 @@ def test_a_start_may_have_any_number_of_weights(rows):
     assert jg.min_enclosing_ball([[0, 0], [6, 8], [3, 3]], start=start).radius == pytest.approx(5)
 
 
+@pytest.mark.parametrize("name", ["near parallel", "long", "thin"])
+def test_last_variables_that_are_in_no_row_stay_at_zero(name):
+    """Or padding would add to the centre's norm, which the rounding floor may read."""
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        A, b = families.POLYHEDRA[name](rng, 100, 7)
+        ball = jg.max_inscribed_ball(np.pad(A, ((0, 0), (0, 5))), b)
+        assert ball.ok and not ball.center[7:].any()
+
+
 def test_the_padded_variables_do_not_change_a_status():
     A = np.array([[1.0, 0], [-1, 0], [0, 1]])
     found = [

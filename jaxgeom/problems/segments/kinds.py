@@ -23,7 +23,7 @@ class Kind(NamedTuple):
 
     problem: Problem
     task: Task  # of the plain ball
-    data: Callable[[Array, Tree, Tree], Tree]  # the problem's, from those and a mask
+    data: Callable[[Tree, Tree, Tree], Tree]  # the problem's, from those and a mask
     judge_rows: Callable[[Array, Tree, Ball, Array], RowTest]
     sign: int  # 1 if the worst row gives the largest radius, and -1 if the smallest
 

@@ -179,7 +179,8 @@ def _first(program: Program, nearest: Array, known: Array, rows: Array | None) -
     """At the origin, with the nearest row in the basis, or with the `known` ones to be loaded."""
     index = first_true(program.offsets == nearest)
     row = stored(program.columns(program.normals, index[None])[:, 0])
-    t, z, zero = add(empty(row), row, index), nearest * objective_of(row), jnp.int32(0)
+    t, z, zero = empty(row), nearest * objective_of(row), jnp.int32(0)
+    t = add(t, matvec(t.inverse, row), index)
     known = jnp.where(take(program.offsets, known) < np.inf, known, -1)
     known, warm = jnp.pad(known, (0, len(z) - len(known)), constant_values=-1), (known >= 0).any()
     return _State(

@@ -60,9 +60,13 @@ def is_steep(slope_squared: Array) -> Array:
 
 
 def empty(z: Array) -> Tableau:
-    """With no row, for points like `z`."""
-    identity, none = np.eye(len(z), dtype=z.dtype), jnp.full(len(z), -1, jnp.int32)
-    return Tableau(jnp.asarray(identity), objective_of(z), jnp.ones_like(z), none)
+    """With no row, for points like `z`.
+
+    The axis of `t` comes first. Rows take the first free slot, so last variables that are in no
+    row, such as padding, keep their own axes and a slope of exactly zero.
+    """
+    axes, none = np.roll(np.eye(len(z), dtype=z.dtype), 1, 0), jnp.full(len(z), -1, jnp.int32)
+    return Tableau(jnp.asarray(axes), jnp.asarray(axes[:, -1]), jnp.ones_like(z), none)
 
 
 def from_inverse(inverse: Array, ids: Array) -> Tableau:
