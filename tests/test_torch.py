@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxgeom as jg
-from jaxgeom.runtime import process
+from jaxgeom.runtime import devices
 
 torch = pytest.importorskip("torch")
 from examples import class_balls  # noqa: E402
@@ -128,7 +128,7 @@ def test_data_on_one_device_with_a_mask_and_nu_on_the_host(monkeypatch):
 
 
 def test_a_forked_worker_is_told_to_spawn(monkeypatch):
-    monkeypatch.setattr(process, "_user", [-1])
+    monkeypatch.setattr(devices, "_user", [-1])
     for solve in jgt.min_enclosing_ball, jg.min_enclosing_ball:
         with pytest.raises(RuntimeError, match="spawn"):
             solve(torch.tensor(POINTS))
@@ -166,13 +166,13 @@ def test_autocast_changes_no_property_and_no_slope(half):
     torch.testing.assert_close(mixed, properties(False), rtol=0, atol=0)
 
 
-def test_a_number_b_eq_keeps_float32_and_compiles_once():
+def test_a_number_b_eq_keeps_float32_and_compiles_once(compiled):
     A, b, A_eq = (torch.tensor(x, dtype=torch.float32) for x in (NORMALS, B, [0, 1]))
     for b_eq in 0.25, 0.5:
-        programs = jgt.functions.compiled._cache_size()
+        programs = len(compiled)
         center = jgt.max_inscribed_ball(A, b, A_eq=A_eq, b_eq=b_eq).center
         assert center.dtype == torch.float32 and center[1].item() == pytest.approx(b_eq)
-        assert jgt.functions.compiled._cache_size() - programs == (b_eq == 0.25)
+        assert len(compiled) - programs == (b_eq == 0.25)
 
 
 def test_gradcheck_in_both_modes_and_to_second_order():

@@ -124,7 +124,7 @@ def _better(new: _Support, old: _Support) -> _Support:
     return choose(new.bound >= old.bound, new, old)
 
 
-def _balanced(units: _Units, support: _Support) -> _Support:
+def _nearest_origin(units: _Units, support: _Support) -> _Support:
     """With the mean moved to the point of the support's affine hull that is nearest the origin.
 
     A ball's weights give its centre, which is off by far more than an epsilon if the support is
@@ -145,13 +145,13 @@ def _solve(units: _Units, options: Options) -> tuple[Ball, Array]:
         is a proximal step, which squares the error of the centre at least.
         """
         pole, flat = best.center, number % 2 == 1
-        heights, depth = (
+        cosines, depth = (
             matvec(units.vectors, pole),
             jnp.maximum(norm(best.support.mean), eps(pole)),
         )
         stretch = jnp.where(flat, -1, jnp.where(number == 0, 0, 1 / depth - 1))
-        moved = units.vectors + (stretch * heights)[:, None] * pole[None]
-        divisors = jnp.where(flat, jnp.maximum(1 + heights, eps(pole)), _lengths(moved))
+        moved = units.vectors + (stretch * cosines)[:, None] * pole[None]
+        divisors = jnp.where(flat, jnp.maximum(1 + cosines, eps(pole)), _lengths(moved))
         frame = frame_of(Cloud(moved / divisors[:, None], units.kept & ~idle, None))
         proof, steps = exact.search(
             frame, Options(0 * options.rtol, options.max_steps - best.steps)
@@ -164,7 +164,9 @@ def _solve(units: _Units, options: Options) -> tuple[Ball, Array]:
         center, radius = choose(radius <= best.radius, (center, radius), (pole, best.radius))
         assert proof.ids is not None
         support = _support(units, proof.ids, proof.weights / take(divisors, proof.ids))
-        support = when(number > 0, lambda s: _balanced(units, s), _better(support, best.support))
+        support = when(
+            number > 0, lambda s: _nearest_origin(units, s), _better(support, best.support)
+        )
         best = _Best(center, radius, support, best.steps + steps)
         status = _status(units, best, options)
         return Round(status, status != int(Status.INACCURATE), best)

@@ -39,7 +39,7 @@ def shard(
       mesh: the devices. All its axes are used together.
       split: `"batch"` gives each device its own problems, and nothing is exchanged.
         `"rows"` gives each device a part of the points or rows of one problem, and is for
-        `min_enclosing_ball`, `max_inscribed_ball` and their soft radii only.
+        `min_enclosing_ball`, `max_inscribed_ball` and their smoothed radii only.
 
     Returns:
       A function with the arguments and the result of `solver`.
@@ -92,7 +92,7 @@ def _by_rows(solve: Callable[[Tree], Tree], args: Tree, mesh: Mesh) -> Tree:
     if options.start is not None:
         options = options._replace(start=Start(options.start[0], placed(options.start[1], 1)))
     result = solve((data._replace(**split), options))
-    if isinstance(result, Array):  # a soft radius
+    if isinstance(result, Array):  # a smoothed radius
         return result
     return result._replace(weights=placed(result.weights, 1)[..., :count])
 

@@ -117,10 +117,10 @@ def in_slices(
             whole[first:stop] = piece[first - start : stop - start]
         return structure
 
-    def share(thread: int) -> list[Tree]:
+    def of_thread(thread: int) -> list[Tree]:
         return list(map(work, range(thread * size, count, threads * size)))
 
-    others = _pool().map(share, range(1, threads)) if threads > 1 else ()
-    structure = share(0)[0]
+    others = _pool().map(of_thread, range(1, threads)) if threads > 1 else ()
+    structure = of_thread(0)[0]
     list(others)
     return structure.unflatten(whole.reshape(batch + whole.shape[1:]) for whole in results)

@@ -16,6 +16,7 @@ import numpy as np
 import jaxgeom
 from jaxgeom.extras import require
 from jaxgeom.inputs.options import Start, start_of
+from jaxgeom.runtime import programs
 from jaxgeom.runtime.devices import check_not_forked, cpu_device
 from jaxgeom.torch import functions
 
@@ -55,7 +56,7 @@ def _to_jax(tensor: Any, device: Any) -> Any:
 def _to_torch(array: Any, device: Any) -> Any:
     """A copy, which the caller may edit in place."""
     if not (_stays(device) and isinstance(array, jax.Array)):
-        return torch.from_numpy(np.array(array)).to(device)
+        return torch.from_numpy(np.asarray(array).copy()).to(device)
     return torch.from_dlpack(array).to(device, copy=True)
 
 
@@ -63,12 +64,14 @@ def _to_torch(array: Any, device: Any) -> Any:
 class _Job:
     function: functions.Function
     device: Any  # of the results
-    compiles: bool  # or else some arguments must be known, and only the solver's inside is compiled
+    # Those of the call's tensors, under which its programs are kept. None if some arguments must be
+    # known, so that only the solver's inside is compiled.
+    shapes: tuple[Any, ...] | None
     varied: tuple[int, ...] = ()  # the tensors whose gradient will be asked for
     linear: Any = None  # what that needs, until then
 
     def derived(self, function: functions.Function) -> "_Job":
-        return _Job(function, self.device, self.compiles)
+        return _Job(function, self.device, self.shapes)
 
     def run(self, tensors: tuple[Any, ...]) -> tuple[Any, ...]:
         check_not_forked()
@@ -77,11 +80,12 @@ class _Job:
             jax.default_device(None if _stays(self.device) else cpu_device()),
         ):
             arrays = [_to_jax(tensor, self.device) for tensor in tensors]
-            if self.compiles:
-                results, linear = functions.compiled(self.function, self.varied, arrays)
+            if self.shapes is not None:
+                run = programs.jitted(functions.run, (("varied", self.varied),), None, self.shapes)
+                results, linear = run(self.function, arrays)
             else:
                 arrays = list(map(jnp.array, arrays))
-                results, linear = functions.run(self.function, self.varied, arrays)
+                results, linear = functions.run(self.function, arrays, self.varied)
             if self.varied:
                 shapes = functions.shapes_of([arrays[i] for i in self.varied])
                 self.linear = functools.partial(functions.Transposed, linear, shapes)
@@ -136,6 +140,10 @@ class _Bridge(torch.autograd.Function):
         return _apply(job.derived(functions.Mapped(job.function, axes[1:])), tensors), 0
 
 
+# `apply` asks for this in every call, and working it out would be a tenth of a small step.
+_Bridge.forward.__signature__ = inspect.signature(_Bridge.forward)  # type: ignore[attr-defined]
+
+
 def _apply(job: _Job, tensors: Any) -> tuple[Any, ...]:
     if torch.is_grad_enabled():
         job.varied = tuple(i for i, tensor in enumerate(tensors) if tensor.requires_grad)
@@ -178,8 +186,9 @@ def _call(solve: Callable[..., Any], given: dict[str, Any]) -> Any:
     compiles &= len(floats) + len(held.keys() & _LABELS) == len(tensors)
     if compiles:
         values, static = jax.tree.flatten(solver)
-        layout = _layout(static, tuple((t.shape, t.dtype) for t in tensors), *values)
-        return layout.unflatten(_apply(_Job(solver, device, True), tensors))
+        shapes = tuple((t.shape, t.dtype) for t in tensors)
+        layout = _layout(static, shapes, *values)
+        return layout.unflatten(_apply(_Job(solver, device, shapes), tensors))
     layouts = []
 
     def function(arrays: functions.Arrays) -> functions.Arrays:
@@ -187,7 +196,7 @@ def _call(solve: Callable[..., Any], given: dict[str, Any]) -> Any:
         layouts.append(layout)
         return fields
 
-    results = _apply(_Job(function, device, False), tensors)
+    results = _apply(_Job(function, device, None), tensors)
     return jax.tree.unflatten(layouts[0], results)
 
 

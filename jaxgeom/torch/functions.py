@@ -120,9 +120,6 @@ class Mapped:
         return jax.vmap(self.function, (list(self.axes),))(list(arrays))
 
 
-def run(function: Function, varied: tuple[int, ...], arrays: Arrays) -> tuple[Arrays, Tree]:
+def run(function: Function, arrays: Arrays, varied: tuple[int, ...]) -> tuple[Arrays, Tree]:
     """The results, and their linear map if any arrays are `varied`."""
     return linearised(function, varied, arrays) if varied else (function(arrays), None)
-
-
-compiled = jax.jit(run, static_argnums=1)

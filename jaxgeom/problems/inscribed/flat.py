@@ -54,7 +54,7 @@ def dominant_rows(faces: Faces, x: Array, weights: Array, fraction: float) -> Ar
 
 
 def _proved_tight(faces: Faces, x: Array, proof: Proof, weights: Array) -> Array:
-    """The rows that balanced weights combine with others into `0 <= 0`, within rounding."""
+    """The rows that feasible weights combine with others into `0 <= 0`, within rounding."""
     total = dot(weights, jnp.where(weights > 0, slacks(faces, x), 0))
     vanishes = proof.flat & (total <= TIGHT / FLOOR * proof.floor)
     return vanishes & dominant_rows(faces, x, weights, _FRACTION)

@@ -75,12 +75,12 @@ def _is_weak(value: Any) -> bool:
 
 def _no_rows(A_eq: Any, bounds: dict[str, Any], dense: bool) -> tuple[Any, np.ndarray]:
     """An `A` and a `b` without rows, whose dtype decides nothing."""
-    telling = [] if A_eq is None else [unmasked("A_eq", A_eq, sparse=True)[0]]
-    telling += [bound for bound in bounds.values() if bound.ndim]
-    if not telling or not telling[0].shape:
+    with_dim = [] if A_eq is None else [unmasked("A_eq", A_eq, sparse=True)[0]]
+    with_dim += [bound for bound in bounds.values() if bound.ndim]
+    if not with_dim or not with_dim[0].shape:
         raise ValueError("give A and b, or A_eq, or lower or upper with an entry for each variable")
-    dim, none = telling[0].shape[-1], np.zeros(0, np.float32)
-    if isinstance(telling[0], Sparse) or (A_eq is None and dim > _DENSE_BOX and not dense):
+    dim, none = with_dim[0].shape[-1], np.zeros(0, np.float32)
+    if isinstance(with_dim[0], Sparse) or (A_eq is None and dim > _DENSE_BOX and not dense):
         return Sparse(none, *np.zeros((2, 0), np.int32), shape=(0, dim)), none  # type: ignore[arg-type, misc]
     return none.reshape(0, dim), none
 

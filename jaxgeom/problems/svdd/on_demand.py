@@ -20,7 +20,7 @@ from jaxgeom.problems.svdd.pairs import Iterate
 from jaxgeom.result import SoftBall
 from jaxgeom.runtime.batching import alone
 from jaxgeom.runtime.devices import callers_target, check_not_forked, cpu_device, float64_target
-from jaxgeom.runtime.programs import Launching
+from jaxgeom.runtime.programs import Launching, call
 from jaxgeom.solvers.verdict import Solution
 
 # (row numbers, column numbers) -> that block of the Gram matrix. A slice stands for its numbers.
@@ -30,18 +30,17 @@ _WIDTH = 512
 _SAMPLE = 256  # the mean of this many points tells which ones are remote
 _TILE = 2**17  # entries that are evaluated at once, and stay in the processor's cache
 
-_first_weights = jax.jit(rounds.first_weights)
-_working_set = jax.jit(rounds.working_set, static_argnums=2)
-_progress = jax.jit(rounds.progress)
-_allowed = jax.jit(certify.allowed)
-_judge = jax.jit(certify.judge)
+_first_weights = functools.partial(call, rounds.first_weights)
+_working_set = functools.partial(call, rounds.working_set)
+_progress = functools.partial(call, rounds.progress)
+_allowed = functools.partial(call, certify.allowed)
+_judge = functools.partial(call, certify.judge)
 
 
-@jax.jit
-def _improve(gram: Any, caps: Any, x: Iterate, progress: Any, cap: Any) -> tuple[Iterate, Any]:
-    sound = is_gram(gram, symmetric(gram, None), jnp.diagonal(gram), caps > 0)
+def _improve(gram: Any, uppers: Any, x: Iterate, progress: Any, limit: Any) -> tuple[Iterate, Any]:
+    sound = is_gram(gram, symmetric(gram, None), jnp.diagonal(gram), uppers > 0)
     return alone(
-        functools.partial(rounds.improve_part, rank=len(gram)), gram, caps, x, progress, cap
+        functools.partial(rounds.improve_part, rank=len(gram)), gram, uppers, x, progress, limit
     ), sound
 
 
@@ -96,19 +95,19 @@ def _solve(
     count, rounding = len(diagonal), np.abs(diagonal).max()
     length = bucket(count, 2**8)
     diagonal = resized(diagonal, -1, length, float)
-    cap = rounds.most_steps(count) if max_steps is None else max_steps
-    options = Options(np.float64(rtol), np.int32(min(cap, 2**30)))  # type: ignore[arg-type]
+    limit = rounds.most_steps(count) if max_steps is None else max_steps
+    options = Options(np.float64(rtol), np.int32(min(limit, 2**30)))  # type: ignore[arg-type]
 
-    def heights_of(weights: np.ndarray) -> np.ndarray:
+    def products_of(weights: np.ndarray) -> np.ndarray:
         used = np.flatnonzero(weights)
         return resized(product(block, count, used, weights[used]), -1, length, float)
 
-    def iterate(weights: Any, heights: np.ndarray, steps: Any) -> Any:
-        return Iterate(weights, diagonal - 2 * heights + weights @ heights, np.int32(steps))  # type: ignore[arg-type]
+    def iterate(weights: Any, products: np.ndarray, steps: Any) -> Any:
+        return Iterate(weights, diagonal - 2 * products + weights @ products, np.int32(steps))  # type: ignore[arg-type]
 
     target = callers_target()
     target = float64_target(target._replace(default_device=cpu_device() or target.default_device))
-    with Launching(target), jax.disable_jit(False):
+    with Launching(target):
         outliers, no = max(nu * counts.sum(), counts.min()), np.False_
         fields: Any = (
             np.arange(length) < count,
@@ -118,30 +117,30 @@ def _solve(
             resized(counts, -1, length, float),
         )
         margin = Margin(*fields)
-        caps, weights = np.asarray(margin.uppers), np.zeros(length)
+        uppers, weights = np.asarray(margin.uppers), np.zeros(length)
         sample = np.random.default_rng(0).permutation(count)[:_SAMPLE]
         weights[sample] = 1 / len(sample)
-        weights = np.array(_first_weights(iterate(weights, heights_of(weights), 0)[1], margin))
-        heights = heights_of(weights)
-        x, sound = iterate(weights, heights, 0), True
-        progress = _progress(x, caps, rounding, options, rounds.Progress.none(float))
+        weights = np.array(_first_weights(iterate(weights, products_of(weights), 0)[1], margin))
+        products = products_of(weights)
+        x, sound = iterate(weights, products, 0), True
+        progress = _progress(x, uppers, rounding, options, rounds.Progress.none(float))
         while progress.going and sound:
-            ids, limits = map(np.asarray, _working_set(x, caps, min(_WIDTH, 2 * length)))
+            ids, own = map(np.asarray, _working_set(x, uppers, width=min(_WIDTH, 2 * length)))
             ids = np.minimum(ids, count - 1)
             part = Iterate(weights[ids], x.distances[ids], x.steps)  # type: ignore[arg-type]
-            new, sound = _improve(block(ids, ids), limits, part, progress, options.max_steps)
-            ids, values = ids[limits > 0], np.asarray(new.weights)[limits > 0]
+            new, sound = call(_improve, block(ids, ids), own, part, progress, options.max_steps)
+            ids, values = ids[own > 0], np.asarray(new.weights)[own > 0]
             change = np.zeros(length)
             change[ids], weights[ids] = values - weights[ids], values
-            heights += heights_of(change)
-            x = iterate(weights, heights, new.steps)
-            progress = _progress(x, caps, rounding, options, progress)
+            products += products_of(change)
+            x = iterate(weights, products, new.steps)
+            progress = _progress(x, uppers, rounding, options, progress)
 
         # The certificate takes nothing from the running sums.
         weights = np.asarray(_allowed(weights, margin))
-        heights = heights_of(weights)
-        x, margin = iterate(weights, heights, x.steps), margin._replace(invalid=~jnp.bool_(sound))
+        products = products_of(weights)
+        x, margin = iterate(weights, products, x.steps), margin._replace(invalid=~jnp.bool_(sound))
         solution = Solution(x.weights[:0], None, x.weights, x.steps)
         ball = _judge(x.distances, weights @ x.distances, solution, margin, rounding, options)
     ball = jax.tree.map(lambda field: np.array(field)[()], ball)
-    return ball._replace(weights=ball.weights[:count]), float(weights @ heights)
+    return ball._replace(weights=ball.weights[:count]), float(weights @ products)

@@ -86,8 +86,8 @@ def verify(
     Returns:
       A named tuple `(lower, upper)` of float64 arrays `(...)`, which are NaN for invalid data. The
       ball of radius `upper` at `center` holds every point, and that of radius `lower` fits in the
-      polyhedron. For a polyhedron, `upper` is `inf` if the weights cannot be balanced on their
-      rows, and a negative `upper` proves that it is empty.
+      polyhedron. For a polyhedron, `upper` is `inf` if no dual feasible weights are found on
+      their rows, and a negative `upper` proves that it is empty.
 
     >>> import jaxgeom as jg
     >>> points = [[0, 0], [1, 1]]

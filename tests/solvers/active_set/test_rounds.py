@@ -125,7 +125,7 @@ def test_chunks_are_sized_by_the_largest_temporary(monkeypatch):
     rows = np.random.default_rng(0).normal(size=(8, 10))
 
     def run(rows):
-        return schedule.map_problems(lambda x: jnp.outer(x, x).sum(0), rows)
+        return schedule.map_problems(lambda x: jnp.outer(x, x).sum(0), rows, None)
 
     with LOCKSTEP("gpu"):
         assert "f64[3,10,10]" in str(jax.make_jaxpr(run)(rows))

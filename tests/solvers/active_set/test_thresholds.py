@@ -96,7 +96,9 @@ def test_only_a_large_matrix_on_a_cpu_is_scanned_in_float32():
     assert float32_copy(jnp.ones((129, 64))) is None
     with ONE_CPU(True):
         assert float32_copy(jnp.ones((128, 64))) is None
-        assert float32_copy(jnp.ones((129, 64))).dtype == np.float32
+        assert float32_copy(jnp.ones((1024, 15))) is None
+        for shape in (129, 64), (1024, 16):
+            assert float32_copy(jnp.ones(shape)).dtype == np.float32
 
 
 def test_only_a_large_cloud_gets_its_first_working_set_with_its_scale():

@@ -212,7 +212,7 @@ def _within(
 def _factors(
     kept: dict[Any, Factors], key: Any, model: Model, tight: np.ndarray, units: np.ndarray
 ) -> Factors:
-    """Problems with the same matrices, tight rows and rough units share one factorisation."""
+    """Problems with the same matrices, tight rows and like units share one factorisation."""
     key = key, tight.tobytes(), np.rint(np.log2(units) / UNIT_BITS).astype(int).tobytes()
     if (factors := kept.pop(key, None)) is None:
         _LOG.info("factorising the equalities")
