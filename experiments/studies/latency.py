@@ -42,7 +42,9 @@ def _source() -> str:
 
 def cases(size: dict[str, Any]) -> list[dict[str, Any]]:
     first = [case | {"repeats": size["repeats"]} for case in size["first"]]
-    repeated = [{"shape": shape} for shape in size["repeated"]]
+    repeated = [
+        {"shape": shape, "ball": kind} for shape in size["repeated"] for kind in problems.KINDS
+    ]
     jitted = [
         case | {"repeats": size["repeats"], "hardware": hardware}
         for hardware in (["default", "H100"] if can_count() else ["default"])
@@ -98,13 +100,13 @@ def compile_time(case: dict[str, Any]) -> dict[str, float]:
     return {"CPU s": sum(os.times()[:4]) - start}
 
 
-def small_call(rng: Generator, shape: list[int]) -> dict[str, Any]:
+def small_call(rng: Generator, kind: str, shape: list[int]) -> dict[str, Any]:
     """A repeated call, beside the least that JAX takes to get from NumPy to NumPy."""
-    points, trivial = rng.normal(size=shape), jax.jit(lambda x: x[0] + 1)
-    jg.min_enclosing_ball(points).raise_for_status()
+    args, trivial = problems.single(rng, kind, *shape), jax.jit(lambda x: x[0] + 1)
+    problems.SOLVERS[kind](*args).raise_for_status()
     calls = {
-        "ours": lambda: np.asarray(jg.min_enclosing_ball(points).radius),
-        "trivial": lambda: np.asarray(trivial(points)),
+        "ours": lambda: np.asarray(problems.SOLVERS[kind](*args).radius),
+        "trivial": lambda: np.asarray(trivial(args[0])),
     }
 
     def repeat(name: str) -> None:
@@ -118,7 +120,7 @@ def small_call(rng: Generator, shape: list[int]) -> dict[str, Any]:
 
 def run(case: dict[str, Any], rng: Generator) -> dict[str, Any]:
     if "kind" not in case:
-        return {"figures": processes.fresh(small_call, rng, case["shape"])}
+        return {"figures": processes.fresh(small_call, rng, case["ball"], case["shape"], pin=True)}
     jitted = "call" in case
     call = (compile_time, case) if jitted else (first_answer, rng, case)
     runs = [
@@ -131,7 +133,7 @@ def run(case: dict[str, Any], rng: Generator) -> dict[str, Any]:
 def report(rows: list[dict[str, Any]], figure: Any) -> dict[str, list[dict[str, Any]]]:
     first, repeated, jitted = [], [], {}
     for row in rows:
-        name = f"{row.get('kind', 'enclosing')} {problems.label(row['shape'])}"
+        name = f"{row.get('kind') or row.get('ball', 'enclosing')} {problems.label(row['shape'])}"
         name += f", {row['option']}" if "option" in row else ""
         if "call" in row:
             name += f", {row['call']}" * (row["call"] != "ball") + ", trained" * bool(

@@ -117,11 +117,11 @@ def _evaluate(program: Jaxpr, consts: Any, *args: Tree) -> list[Tree]:
     return list(map(read, program.outvars))
 
 
-def with_native_loops(function: Callable[[Tree], Tree], args: Tree) -> Tree:
-    """`function(args)`, for a CPU."""
+def with_native_loops(function: Callable[..., Tree], *args: Tree) -> Tree:
+    """`function(*args)`, for a CPU."""
     if jaxlib.version.__version_info__[:2] != (0, 10):
-        return function(args)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(args)
+        return function(*args)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     program, leaves = closed.jaxpr, jax.tree.leaves(args)
     if all(map(_is_native, program.eqns)):
         run = functools.partial(jax.core.eval_jaxpr, program)

@@ -142,6 +142,8 @@ def check_integers(
     """
     if given is None or isinstance(array, Sparse) or (given is array and array.dtype.kind == "f"):
         return
+    if array.dtype.kind in "iu" and array.dtype.itemsize < dtype.itemsize:
+        return  # the float holds every such integer
     if not (_is_known(array) and _is_known(mask)):
         return
     if isinstance(array, jax.Array) and array.dtype.kind not in "iu":

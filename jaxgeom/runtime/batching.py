@@ -1,5 +1,6 @@
 """From a function of one problem to one of a broadcast batch."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -72,11 +73,12 @@ def solve_each(
     """
 
     def scheduled(args: Tree) -> Tree:
-        if partitioned or in_lockstep():
-            with ONE_CPU(False):
-                return map_problems(solve, *args)
-        with ONE_CPU(True):
-            return with_native_loops(lambda args: map_problems(solve, *args), args)
+        each, on_one_cpu = (
+            functools.partial(map_problems, solve),
+            not (partitioned or in_lockstep()),
+        )
+        with ONE_CPU(on_one_cpu):
+            return with_native_loops(each, *args) if on_one_cpu else each(*args)
 
     def run(args: Tree, count: int) -> Tree:
         if count == 0:

@@ -189,5 +189,6 @@ def plan_of(
     if (on_host or movable) and (shape := _small_shape(task, data, options, settings)):
         padded = _padded(data, dtype, shape, masked=True)
         packing = small.packing_of(data, padded, options.start)
-        return plan._replace(route=Route.SMALL, data=padded, packing=packing)
+        level = 0 if plan.level and task.is_long and shape == small.SHAPES[0] else plan.level
+        return plan._replace(route=Route.SMALL, data=padded, packing=packing, level=level)
     return plan

@@ -25,6 +25,9 @@ class Task:
     defaults: Callable[[str, Any], tuple[float, int]] | None = None
     # Whether columns of zeros in the matrix change nothing but the centre's length.
     pads_columns: bool = False
+    # Whether to leave the smallest shared program unoptimised. For a long one, that halves the
+    # first call and adds a tenth to each later one.
+    is_long: bool = False
     # (plain result, settings) -> whether it is the answer under `relative` and `canonical` too.
     # Their searches take long to compile, so a CPU tries without them first.
     serves: Callable[[Tree, Settings], bool] | None = None

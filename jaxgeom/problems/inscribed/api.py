@@ -107,6 +107,7 @@ _HULL = PROBLEM.task(
 BALL = PROBLEM.task(
     program=_solve,
     pads_columns=True,
+    is_long=True,
     serves=_serves,
     suits_steering=suits_highs,
     steer=lambda *args: _highs().balls(*args),

@@ -127,19 +127,20 @@ def _sorted(plan: Plan, data: rounds.Rows, segments: int) -> tuple[list[Any], np
     def flat(array: Any, rank: int) -> Any:
         if array is None:
             return None
-        own = array.shape[-rank:]
-        return np.broadcast_to(np.asarray(array), plan.batch + own).reshape(-1, *own[1:])
+        array, own = np.asarray(array), array.shape[-rank:]
+        return (
+            np.broadcast_to(array, plan.batch + own).reshape(-1, *own[1:]) if plan.batch else array
+        )
 
     *arrays, ids, mask = map(flat, data, *ranks_of(data))
-    kept, places = (ids >= 0) & (ids < segments) & (True if mask is None else mask), None
-    if plan.batch:
-        ids = ids + np.repeat(segments * np.arange(math.prod(plan.batch)), plan.shape[0])
-    if not (kept.all() and (ids[:-1] <= ids[1:]).all()):
-        places = np.flatnonzero(kept)
+    places, in_order = None, not plan.batch and mask is None and (ids[:-1] <= ids[1:]).all()
+    if not (in_order and (ids[:1] >= 0).all()):  # ids that are too large end up beyond the last run
+        places = np.flatnonzero((ids >= 0) & (ids < segments) & (True if mask is None else mask))
+        ids = ids[places] + places // max(plan.shape[0], 1) * segments
         # NumPy sorts keys of 16 bits by radix, which is ten times quicker.
-        keys = ids[places].astype(np.min_scalar_type(total))
-        places = places[np.argsort(keys, kind="stable")]
-        ids, arrays = ids[places], [a if a is None else a.take(places, 0) for a in arrays]
+        order = np.argsort(ids.astype(np.min_scalar_type(total)), kind="stable")
+        ids, places = ids[order], places[order]
+        arrays = [a if a is None else a.take(places, 0) for a in arrays]
     return arrays, np.searchsorted(ids, np.arange(total + 1, dtype=ids.dtype)), places
 
 
@@ -183,7 +184,7 @@ def solve(kind: Kind, segments: int, plan: Plan, data: rounds.Rows, options: Giv
     runs = _Run(limits[:-1], np.diff(limits))
     balls: Any
     balls, support = _solved(kind, plan, arrays, runs, width, options)
-    weights, used = np.zeros(limits[-1], plan.dtype), balls.weights > 0
+    weights, used = np.zeros(len(arrays[0]), plan.dtype), balls.weights > 0
     weights[support[used]] = balls.weights[used]
 
     unproved = (balls.status == Status.MAX_STEPS) | (balls.status == Status.INACCURATE)
