@@ -15,13 +15,14 @@ import numpy as np
 from jaxgeom.inputs import arguments, integers
 from jaxgeom.inputs.containers import originals
 from jaxgeom.inputs.options import check_number, default_rtol
-from jaxgeom.inputs.padding import bucket, resized
+from jaxgeom.inputs.padding import resized
 from jaxgeom.problems.enclosing.api import min_enclosing_ball as _enclose
 from jaxgeom.problems.inscribed.api import max_inscribed_ball as _inscribe
 from jaxgeom.problems.segments import kinds
 from jaxgeom.result import Ball, Status, StreamedBall
 from jaxgeom.runtime.devices import callers_target, float64_target
 from jaxgeom.runtime.programs import on_host
+from jaxgeom.runtime.sizes import bucket
 from jaxgeom.solvers.verdict import RowTest
 
 __all__ = ["StreamedBall", "max_inscribed_ball", "min_enclosing_ball"]

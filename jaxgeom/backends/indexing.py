@@ -39,6 +39,11 @@ def take(values: Array, ids: Array) -> Array:
     return jnp.take(values, ids, axis=0, mode="clip")
 
 
+def take_or_zero(values: Array, ids: Array | None) -> Array:
+    """The entries at `ids`, with zero for an id of -1. For None, all entries."""
+    return values if ids is None else jnp.where(ids >= 0, take(values, ids), 0)
+
+
 def renumbered(places: Array, ids: Array) -> Array:
     """The numbers of the rows at these `places` in the subset `ids`. A place of -1 stays -1."""
     return jnp.where(places >= 0, take(ids, places), -1)

@@ -1,4 +1,4 @@
-"""Padding of ragged data, and of host arrays to the few sizes that get compiled."""
+"""Padding ragged data, and cutting or filling an array to a shape."""
 
 import math
 from collections.abc import Sequence
@@ -47,17 +47,6 @@ def pad(arrays: Sequence[Any]) -> tuple[Any, Any]:
         if hidden is not None:
             mask[i, : len(hidden)] = ~hidden.reshape(len(hidden), -1).any(1)
     return rows[source], xp.asarray(mask)
-
-
-def bucket(length: int, row_size: int) -> int:
-    """The length to pad host data to. The more a row costs, the finer the steps."""
-    power = 1 << max(length - 1, 0).bit_length()
-    if power * row_size <= 2**13:
-        return max(32, power if power.bit_length() % 2 == 0 else 2 * power)
-    if power * row_size <= 2**21:
-        return power
-    step = max(1, power // 8)
-    return -(-length // step) * step
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, make: Any = np.zeros) -> np.ndarray:

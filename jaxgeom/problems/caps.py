@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgeom.backends.indexing import pick, scatter, take
+from jaxgeom.backends.indexing import pick, scatter, take, take_or_zero
 from jaxgeom.backends.loops import choose, when
 from jaxgeom.backends.xla_cpu import spread
 from jaxgeom.inputs import arguments
@@ -192,7 +192,7 @@ def _moves(
     """The cap with its support's weights, made harmless if it has no derivative; and the support's
     unit vectors and their changes."""
     valid = (cap.status <= int(Status.INACCURATE)) & (cap.radius < np.pi / 2)
-    weights = jnp.where(valid & (ids >= 0), take(cap.weights, ids), 0)
+    weights = jnp.where(valid, take_or_zero(cap.weights, ids), 0)
     center, radius = jnp.where(valid, cap.center, 0), jnp.where(valid, cap.radius, 0)
 
     def vectors(directions: _Directions) -> Array:

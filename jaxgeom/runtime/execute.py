@@ -10,9 +10,10 @@ from jaxgeom.inputs.arguments import Check
 from jaxgeom.inputs.options import GivenOptions, Settings, checked
 from jaxgeom.runtime import programs, sharding, slices, small
 from jaxgeom.runtime.devices import check_not_forked
-from jaxgeom.runtime.plan import Context, Plan, Route, plan_of
+from jaxgeom.runtime.plan import Plan, Route, plan_of
 from jaxgeom.runtime.prepare import prepared_data, prepared_options, trimmed
 from jaxgeom.runtime.programs import Launching
+from jaxgeom.runtime.situation import Context
 from jaxgeom.runtime.specs import spec_of
 from jaxgeom.runtime.task import Task
 from jaxgeom.shapes import Tree, ranks_of

@@ -22,13 +22,13 @@ from jaxgeom.inputs.padding import aligned, resized
 from jaxgeom.runtime.batching import leaf_ranks
 from jaxgeom.runtime.devices import Target
 from jaxgeom.runtime.programs import Launching
+from jaxgeom.runtime.situation import Situation
+from jaxgeom.runtime.sizes import slice_length
 from jaxgeom.runtime.specs import Spec
 from jaxgeom.shapes import Ranks, Tree
 
 # A thread is worth starting for this many input elements.
 _THREAD_ELEMENTS = 2**17
-# Padding to either of the first two sizes costs about as much as a launch. The last hides launches.
-_SLICE_ELEMENTS = 2**12, 2**16, 2**20
 
 
 class Cuts(NamedTuple):
@@ -51,29 +51,16 @@ def thread_count(problems: int, elements: int) -> int:
     return min(worth, _cores()) if worth > 1 else 1
 
 
-def _length(problems: int, elements: int, whole: bool) -> int:
-    """The length of a slice: one of three powers of two, so that few programs are compiled.
-
-    With `whole`, a long batch is padded to a power of two and is not cut.
-    """
-    small, middle, large = (1 << max((n // elements).bit_length() - 1, 0) for n in _SLICE_ELEMENTS)
-    if problems <= middle:
-        return small if problems <= small else middle
-    if whole:
-        return 1 << (problems - 1).bit_length()
-    return middle if problems < large else large
-
-
-def cuts_of(matrix: Spec, problems: int, on_host: bool, on_cpu: bool, movable: bool) -> Cuts | None:
-    """How to cut a plain call's batch, or None for one launch. Threads need `movable` arrays."""
+def cuts_of(matrix: Spec, problems: int, where: Situation) -> Cuts | None:
+    """How to cut a plain call's batch, or None for one launch."""
     elements = math.prod(matrix.shape[-2:])
-    threads = thread_count(problems, elements) if movable and not matrix.sparse else 1
+    threads = thread_count(problems, elements) if where.movable and not matrix.sparse else 1
     each = -(-problems // threads)
-    if not on_host:
+    if not where.on_host:
         return Cuts(each, threads) if threads > 1 else None
     # A matrix that the problems share is factorised once, and an accelerator wants long batches.
-    whole = math.prod(matrix.shape[:-2]) < problems or not on_cpu
-    return Cuts(_length(each, elements, whole), threads)
+    whole = math.prod(matrix.shape[:-2]) < problems or not where.on_one_cpu
+    return Cuts(slice_length(each, elements, whole), threads)
 
 
 def in_slices(

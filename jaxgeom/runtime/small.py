@@ -20,10 +20,6 @@ from jaxgeom.result import Ball
 from jaxgeom.runtime import programs
 from jaxgeom.shapes import Tree
 
-# A problem is padded to the first of these shapes that holds it. The work on that padding takes
-# less time than the rest of the call.
-SHAPES = (64, 4), (1024, 12)
-
 
 class _Place(NamedTuple):
     """Of an array in the vector."""

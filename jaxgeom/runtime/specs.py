@@ -49,5 +49,9 @@ def spec_of(value: Any) -> Tree:
     return Spec((), value.dtype) if isinstance(value, np.generic) else _NUMBER
 
 
+def given(specs: Tree) -> dict[str, Spec]:
+    return {name: spec for name, spec in specs._asdict().items() if spec is not None}
+
+
 def leaves(specs: Tree) -> list[Spec]:
     return jax.tree.leaves(specs, lambda node: isinstance(node, Spec))

@@ -13,11 +13,11 @@ import jaxgeom as jg
 from jaxgeom.backends import jaxlib_0_10
 from jaxgeom.backends.contexts import ONE_CPU
 from jaxgeom.inputs.options import GivenOptions
-from jaxgeom.inputs.padding import bucket
 from jaxgeom.problems.enclosing import api as enclosing
 from jaxgeom.problems.enclosing.normalise import Cloud
 from jaxgeom.problems.inscribed import problem as inscribed
 from jaxgeom.problems.polyhedra.normalise import Polyhedron
+from jaxgeom.runtime.sizes import bucket
 from tests import families
 from tests.references import check_enclosing, check_inscribed
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgeom.backends.indexing import scatter, take
+from jaxgeom.backends.indexing import scatter, take_or_zero
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import power_of_two, quotient
@@ -39,8 +39,7 @@ class _Moves(NamedTuple):
 
 def _moves(cloud: Cloud, change: Cloud, ball: Ball, ids: Array | None) -> _Moves:
     valid = (ball.status <= int(Status.INACCURATE)) & jnp.isfinite(ball.radius)
-    weights = ball.weights if ids is None else jnp.where(ids >= 0, take(ball.weights, ids), 0)
-    weights = jnp.where(valid, weights, 0)
+    weights = jnp.where(valid, take_or_zero(ball.weights, ids), 0)
     center, radius = jnp.where(valid, ball.center, 0), jnp.where(valid, ball.radius, 0)
     scale = jnp.where(radius > 0, power_of_two(lax.stop_gradient(radius)), 1)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgeom.backends.indexing import scatter, take
+from jaxgeom.backends.indexing import scatter, take, take_or_zero
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, matmul, matvec, max_abs, vecmat
 from jaxgeom.linalg.floats import power_of_two
@@ -70,15 +70,11 @@ def usable(ball: Ball) -> tuple[Array, Array]:
     return valid, jnp.where(valid, ball.center, 0)
 
 
-def _weights(ball: Ball, ids: Array | None) -> Array:
-    return ball.weights if ids is None else jnp.where(ids >= 0, take(ball.weights, ids), 0)
-
-
 def _moves(
     polyhedron: Polyhedron, change: Polyhedron, ball: Ball, ids: Array | None
 ) -> tuple[Array, Array, Local, Local]:
     valid, center = usable(ball)
-    weights = jnp.where(valid, _weights(ball, ids), 0)
+    weights = jnp.where(valid, take_or_zero(ball.weights, ids), 0)
 
     def support(whole: Polyhedron) -> Local:
         return local_faces(whole, center, weights > 0, valid, ids)
@@ -125,7 +121,7 @@ def center_tangents(
 ) -> Tangents:
     """The least move that keeps the rows with positive weight equally far."""
     if ids is not None:
-        ids = take(ids, jnp.argsort(-lax.stop_gradient(_weights(ball, ids))))
+        ids = take(ids, jnp.argsort(-lax.stop_gradient(take_or_zero(ball.weights, ids))))
     valid, weights, local, moves = _moves(polyhedron, change, ball, ids)
     turned = moves.normals
     if isinstance(local.normals, matrices.Sparse):

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxgeom.backends.xla_cpu import optimisation_level
 from jaxgeom.inputs.options import GivenOptions
-from jaxgeom.inputs.padding import aligned, bucket
+from jaxgeom.inputs.padding import aligned
 from jaxgeom.problems.segments import rounds
 from jaxgeom.problems.segments.kinds import Kind
 from jaxgeom.result import Ball, Status
@@ -26,6 +26,7 @@ from jaxgeom.runtime.batching import solve_each
 from jaxgeom.runtime.execute import run
 from jaxgeom.runtime.plan import Plan
 from jaxgeom.runtime.prepare import prepared_options
+from jaxgeom.runtime.sizes import bucket
 from jaxgeom.shapes import Tree, ranks_of
 from jaxgeom.solvers.active_set.affine import slot_count
 from jaxgeom.solvers.rounds import Round, in_rounds

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgeom.inputs.options import Options
-from jaxgeom.inputs.padding import bucket, resized
+from jaxgeom.inputs.padding import resized
 from jaxgeom.problems.svdd import certify, rounds
 from jaxgeom.problems.svdd.normalise import Margin, coincide, is_gram, symmetric
 from jaxgeom.problems.svdd.pairs import Iterate
@@ -21,6 +21,7 @@ from jaxgeom.result import SoftBall
 from jaxgeom.runtime.batching import alone
 from jaxgeom.runtime.devices import callers_target, check_not_forked, cpu_device, float64_target
 from jaxgeom.runtime.programs import Launching, call
+from jaxgeom.runtime.sizes import bucket
 from jaxgeom.solvers.verdict import Solution
 
 # (row numbers, column numbers) -> that block of the Gram matrix. A slice stands for its numbers.
