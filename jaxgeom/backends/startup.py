@@ -5,49 +5,54 @@ of a solver may come in the middle of a trace, which is too late to register thi
 """
 
 import importlib
-import importlib.util
 import sys
-from collections.abc import Callable
 from typing import Any
 
 
 class _AfterJax:
-    """An import hook that leaves when it has seen JAX."""
+    """An import hook, which leaves once JAX is imported."""
 
-    def __init__(self, action: Callable[[], None]) -> None:
-        self.action = action
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self.names = names
 
-    def find_spec(self, name: str, *_: Any) -> Any:
+    def find_spec(self, name: str, *where: Any) -> Any:
         if name != "jax":
             return None
-        sys.meta_path.remove(self)
-        spec: Any = importlib.util.find_spec(name)
+        others = [
+            h for h in sys.meta_path[sys.meta_path.index(self) + 1 :] if hasattr(h, "find_spec")
+        ]
+        spec: Any = next(filter(None, (hook.find_spec(name, *where) for hook in others)), None)
         if spec is not None:
-            spec.loader = _Loader(spec.loader, self.action)
+            spec.loader = _Loader(spec.loader, self)
         return spec
 
 
 class _Loader:
-    """JAX's own loader, followed by the action."""
+    """JAX's own loader, followed by the hook's imports."""
 
-    def __init__(self, loader: Any, action: Callable[[], None]) -> None:
-        self.loader, self.action = loader, action
+    def __init__(self, loader: Any, hook: _AfterJax) -> None:
+        self.loader, self.hook = loader, hook
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.loader, name)
 
     def exec_module(self, module: Any) -> None:
+        if self.hook in sys.meta_path:
+            sys.meta_path.remove(self.hook)
         module.__loader__ = module.__spec__.loader = self.loader
         self.loader.exec_module(module)
-        self.action()
+        _import(self.hook.names)
+
+
+def _import(names: tuple[str, ...]) -> None:
+    for name in names:
+        # Another thread may be within that module and wait for JAX, so this one must not wait.
+        if name not in sys.modules:
+            importlib.import_module(name)
 
 
 def import_with_jax(*names: str) -> None:
-    def action() -> None:
-        for name in names:
-            importlib.import_module(name)
-
     if sys.modules.get("jax") is None:
-        sys.meta_path.insert(0, _AfterJax(action))
+        sys.meta_path.insert(0, _AfterJax(names))
     else:
-        action()
+        _import(names)

@@ -71,8 +71,8 @@ def run(
     if check:
         check(plan.dtype)
     if plan.trial and task.serves:
-        plain = _execute(task, plan.trial, data, options)
+        tried = _execute(task, plan.trial, data, options)
         with jax.transfer_guard_device_to_host("allow"):
-            if task.serves(plain, settings):
-                return plain
+            if task.serves(tried, settings):
+                return tried
     return _execute(task, plan, data, options)

@@ -43,7 +43,7 @@ class Plan(NamedTuple):
     cuts: slices.Cuts | None = None
     packing: small.Packing | None = None
     mesh: Any = None  # on which the arrays lie
-    trial: "Plan | None" = None  # of the plain problem, which is tried first
+    trial: "Plan | None" = None  # without `relative` and `canonical`, which is tried first
 
     @property
     def dtype(self) -> np.dtype:
@@ -82,8 +82,8 @@ def _small_shape(task: Task, data: Tree, options: GivenOptions, settings: Settin
     """The shape that this problem shares with others, or None."""
     with_columns = [name for name in given(data) if "d" in axes_of(data)[name]]
     others = options.key, options.smoothing, options.aspect_ratio
-    plain = settings == Settings("exact") and others == (None,) * 3
-    if not (task.pads_columns and plain and len(with_columns) == 1) or data[0].sparse:
+    basic = settings == Settings("exact") and others == (None,) * 3
+    if not (task.pads_columns and basic and len(with_columns) == 1) or data[0].sparse:
         return None
     count, dim = data[0].shape
     return next((shape for shape in SMALL_SHAPES if count <= shape[0] and dim <= shape[1]), None)
@@ -140,7 +140,7 @@ def plan_of(
 
     settings = settings._replace(method=task.choose(padded, options, settings, where.device))
     plan = plan._replace(settings=settings)
-    # Under `relative`, any option that is given costs another round.
+    # Under `relative`, an option that is given costs `flat.search` another round.
     if task.defaults and not (where.traced or settings.relative):
         plan = plan._replace(defaults=task.defaults(settings.method, Spec(shape, where.dtype)))
     if where.on_one_cpu and settings.method == "exact":

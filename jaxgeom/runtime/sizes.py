@@ -1,4 +1,4 @@
-"""The sizes that host data are padded to, so that few programs are compiled.
+"""The sizes that a plain call's data are padded to, so that few programs are compiled.
 
 The rule is that the less the padding costs, the coarser the steps.
 """

@@ -73,10 +73,12 @@ def in_slices(
 ) -> Tree:
     """The results of `solve(*slice of args, batch_range)`, joined as NumPy arrays."""
     (length, threads), count = cuts, math.prod(batch)
-    size = -(-count // (threads * -(-count // (threads * length))))  # all threads get as much
-    launching, results = threading.Lock(), list[np.ndarray]()
+    turns = math.ceil(count / (threads * length))
+    size = math.ceil(count / (threads * turns))  # the problems that count in each slice
+    lock, results = threading.Lock(), list[np.ndarray]()
 
-    def merged(leaf: Tree, rank: int) -> Tree:
+    def merged(leaf: Tree, rank: int) -> tuple[Tree, bool]:
+        """With one batch axis, to be cut; or with none, if all problems share it."""
         shape = getattr(leaf, "shape", ())
         leading, own = shape[: len(shape) - rank], shape[len(shape) - rank :]
         if not leading or (math.prod(leading) == 1 and count > 1):
@@ -90,14 +92,14 @@ def in_slices(
 
     def work(first: int) -> Tree:
         start, stop = max(min(first, count - length), 0), min(first + size, count)
-        parts = [leaf[start : start + length] if own else leaf for leaf, own in leaves]
+        parts = [leaf[start : start + length] if is_cut else leaf for leaf, is_cut in leaves]
         batch_range = np.array([first - start, stop - start], np.int32)
         with Launching(target):
             # The first launch compiles while the others wait; the solving goes on outside the lock.
-            with launching:
+            with lock:
                 solved = solve(*jax.tree.unflatten(tree, parts), batch_range)
             pieces, structure = jax.tree.flatten(jax.tree.map(np.asarray, solved))
-        with launching:
+        with lock:
             if not results:
                 results.extend(aligned((count, *p.shape[1:]), p.dtype) for p in pieces)
         for whole, piece in zip(results, pieces, strict=True):

@@ -4,7 +4,6 @@ Such a solve takes microseconds, and so does passing each array to JAX or fetchi
 arguments travel as one vector, and the result as another.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from jaxgeom.inputs.options import GivenOptions, Settings, Start
 from jaxgeom.inputs.padding import aligned
 from jaxgeom.result import Ball
 from jaxgeom.runtime import programs
+from jaxgeom.runtime.dense import densified
 from jaxgeom.shapes import Tree
 
 
@@ -39,16 +39,24 @@ class Packing(NamedTuple):
 
 def packing_of(data: Tree, padded: Tree, start: Any) -> Packing:
     """From the specs before and after padding."""
-    (count, _), (rows, columns) = data[0].shape, padded[0].shape
-    shapes = (*(spec and spec.shape for spec in padded), (), ())
-    given = (*(spec.shape if spec else (count,) for spec in data), (), ())  # a mask is implied
-    shapes, given = (s + ((columns,), (rows,)) * bool(start) for s in (shapes, given))
-    ends = [0, *itertools.accumulate(0 if shape is None else math.prod(shape) for shape in shapes)]
-    places = [
-        None if shape is None else _Place(slice(*limits), shape, tuple(map(slice, used)))
-        for shape, used, limits in zip(shapes, given, itertools.pairwise(ends), strict=True)
+    count, (rows, columns) = data[0].shape[0], padded[0].shape
+    # For each array, its shape in the vector and the part that is used. A mask is always there.
+    arrays = [
+        (new and new.shape, old.shape if old else (count,))
+        for old, new in zip(data, padded, strict=True)
     ]
-    return Packing(shapes, places, ends[-1])
+    arrays += [((), ()), ((), ())]
+    if start:
+        arrays += [((columns,), (columns,)), ((rows,), (rows,))]
+    places: list[_Place | None] = []
+    size = 0
+    for shape, used in arrays:
+        if shape is None:
+            places.append(None)
+            continue
+        first, size = size, size + math.prod(shape)
+        places.append(_Place(slice(first, size), shape, tuple(map(slice, used))))
+    return Packing(tuple(shape for shape, _ in arrays), places, size)
 
 
 def _solve(vector: Array, program: Callable[..., Ball], kind: Any, shapes: Any) -> Array:
@@ -72,11 +80,13 @@ def solve(program: Callable[..., Ball], plan: Any, data: Tree, options: GivenOpt
     values = *data, options.rtol, options.max_steps, *(options.start or ())
     for value, place in zip(values, packing.places, strict=True):
         if place:
-            vector[place.entries].reshape(place.shape)[place.used] = 1 if value is None else value
+            given = True if value is None else densified("the matrix", value)
+            vector[place.entries].reshape(place.shape)[place.used] = given
     static: Any = ("program", program), ("kind", type(data)), ("shapes", packing.shapes)
     found = np.asarray(programs.jitted(_solve, static, plan.level)(vector)).copy()
-    first = 4 + packing.shapes[0][1]
-    center, weights = found[4 : 4 + dim], found[first : first + count]
-    fields: Any = center, found[0], weights, found[1], np.int32(found[2]), np.int32(found[3])
+    radius, bound, status, steps = found[:4].tolist()
+    center, weights = found[4:][:dim], found[4 + packing.shapes[0][1] :][:count]
+    number = plan.dtype.type
+    fields: Any = center, number(radius), weights, number(bound), np.int32(status), np.int32(steps)
     # To cut a JAX array would compile a program for each shape.
     return Ball(*fields if plan.on_host else jax.device_put(fields))

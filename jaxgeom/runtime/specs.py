@@ -1,4 +1,4 @@
-"""What is known of an argument without reading its values. A plan depends on nothing else."""
+"""What is known of an argument without reading its values. Plans are kept under these."""
 
 from typing import Any, NamedTuple
 

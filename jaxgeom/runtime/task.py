@@ -28,8 +28,8 @@ class Task:
     # Whether to leave the smallest shared program unoptimised. For a long one, that halves the
     # first call and adds a tenth to each later one.
     is_long: bool = False
-    # (plain result, settings) -> whether it is the answer under `relative` and `canonical` too.
-    # Their searches take long to compile, so a CPU tries without them first.
+    # (result, settings) -> whether a result without `relative` and `canonical` is the answer with
+    # them too. Their searches take long to compile, so a CPU tries without them first.
     serves: Callable[[Tree, Settings], bool] | None = None
     # (plan, data, options) -> the results, by Python code that launches programs of its own.
     steer: Callable[[Any, Tree, GivenOptions], Tree] | None = None

@@ -74,6 +74,7 @@ def test_a_late_bad_row_spoils_its_own_segment_alone(array):
     balls = jg.segment_inscribed_ball(array(A), b, ids)
     assert balls.status[:2].tolist() == [Status.INVALID, Status.EMPTY]
     assert balls.ok.sum() == len(SIZES) - 2
+    assert np.asarray(balls.weights)[last[1]] == 1  # it names the row that no point satisfies
 
 
 @ARRAYS

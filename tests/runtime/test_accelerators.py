@@ -10,6 +10,7 @@ import pytest
 
 import jaxgeom as jg
 from jaxgeom.backends.contexts import LOCKSTEP
+from jaxgeom.runtime import schedule
 from scripts import check_tpu
 from tests import families
 from tests.gradients import with_gradient
@@ -108,6 +109,18 @@ def test_python_numbers_beside_float32_are_not_float64():
     points = jax.ShapeDtypeStruct((3, 2), np.float32)
     exported = jax.export.export(jax.jit(radii), platforms=["tpu"])(points, 1e-3)
     assert [result.dtype for result in exported.out_avals] == [np.float32] * 2
+
+
+def test_chunks_are_sized_by_the_largest_temporary(monkeypatch):
+    monkeypatch.setattr(schedule, "_CHUNK_ELEMENTS", 3 * 100)
+    rows = np.random.default_rng(0).normal(size=(8, 10))
+
+    def run(rows):
+        return schedule.map_problems(lambda x: jnp.outer(x, x).sum(0), rows, None)
+
+    with LOCKSTEP("gpu"):
+        assert "f64[3,10,10]" in str(jax.make_jaxpr(run)(rows))
+        np.testing.assert_allclose(jax.jit(run)(rows), rows * rows.sum(1, keepdims=True))
 
 
 def test_the_tpu_check_refuses_a_network(monkeypatch):

@@ -22,9 +22,34 @@ assert not any("jaxgeom" in type(hook).__module__ for hook in [*sys.meta_path, j
 """
 
 
-@pytest.mark.parametrize("imports", ["jaxgeom as jg, jax", "jax, jaxgeom as jg"])
+@pytest.mark.parametrize(
+    "imports",
+    [
+        "jaxgeom as jg, importlib.util as util; util.find_spec('jax'); import jax",
+        "jax, jaxgeom as jg",
+    ],
+    ids=["before JAX", "after JAX"],
+)
 def test_a_solver_first_named_under_jit_compiles_once(imports):
     subprocess.run([sys.executable, "-c", f"import sys, numpy, {imports}{TWICE}"], check=True)
+
+
+THREADS = """
+import concurrent.futures, sys, time, jaxgeom as jg
+
+def while_jax_loads():
+    while "jax" not in sys.modules:
+        time.sleep(0.001)
+    return jg.Ball
+
+other = concurrent.futures.ThreadPoolExecutor().submit(while_jax_loads)
+import jax
+other.result()
+"""
+
+
+def test_a_thread_may_name_a_result_while_another_imports_jax():
+    subprocess.run([sys.executable, "-c", THREADS], check=True, timeout=300)
 
 
 UPGRADED = """

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import jaxgeom as jg
 from jaxgeom.runtime import programs
@@ -41,6 +43,13 @@ def test_fields_have_the_types_of_any_other_call(convert):
     )
     assert [(f.shape, f.dtype) for f in ball] == [(f.shape, f.dtype) for f in shapes]
     assert ball.center.tolist() == [3, 4] and ball.weights.tolist() == [0.5, 0.5, 0]
+
+
+@pytest.mark.parametrize("sparse", [scipy.sparse.csr_array, BCOO.fromdense])
+@pytest.mark.parametrize("option", ["relative", "canonical"])
+def test_a_sparse_matrix_that_an_option_makes_dense(option, sparse):
+    A, b = np.float32([[3, 4], [-1, 0], [0, -1]]), np.float32([12, 0, 0])
+    assert jg.max_inscribed_ball(sparse(A), b, **{option: True}).radius == pytest.approx(1)
 
 
 def test_a_result_is_the_callers_own():

@@ -76,9 +76,23 @@ class _Progress(NamedTuple):
     rounds: Array
 
 
-def at_places(table: Array, places: Array, nothing: float) -> Array:
+def _at(table: Array, places: Array, nothing: float) -> Array:
     picked = jnp.take_along_axis(table, jnp.maximum(places, 0), -1, mode="clip")
     return jnp.where(places >= 0, picked, jnp.asarray(nothing, table.dtype))
+
+
+def on_support(kind: Kind, balls: Ball, places: Array, table: Array) -> tuple[Ball, Array]:
+    """Balls of the working sets in `table`, with weights for their supports alone; and those rows.
+
+    A row that no point satisfies has all the weight, though no pivot brought it in.
+    """
+    if kind.sign < 0:
+        first = lax.broadcasted_iota(jnp.int32, places.shape, places.ndim - 1) == 0
+        heaviest = balls.weights.argmax(-1, keepdims=True).astype(jnp.int32)
+        places = jnp.where(
+            balls.radius[..., None] == -np.inf, jnp.where(first, heaviest, -1), places
+        )
+    return balls._replace(weights=_at(balls.weights, places, 0)), _at(table, places, -1)
 
 
 def _widened(table: Array, width: int, nothing: float) -> Array:
@@ -97,8 +111,9 @@ def _solved(kind: Kind, data: Rows, given: GivenOptions, table: Array, s: _Progr
     batch = _Picked(data.rows, data.offsets, table)
     balls, places = _picking(kind).solve(batch, given, Settings("exact"))
     assert places is not None
-    balls = balls._replace(weights=_widened(at_places(balls.weights, places, 0), slots, 0))
-    support = _widened(at_places(table, places, -1), slots, -1)
+    balls, support = on_support(kind, balls, places, table)
+    balls = balls._replace(weights=_widened(balls.weights, slots, 0))
+    support = _widened(support, slots, -1)
 
     def merged(old: Array, new: Array) -> Array:
         if chosen is not None:

@@ -34,8 +34,8 @@ from jaxgeom.solvers.rounds import Round, in_rounds
 # A working set holds a run of the mean length, but no more than about this many supports.
 _MOST_SUPPORTS = 32
 _MOST_ROUNDS = 50
-# The program has room for at least this many numbers of the rows, and of the supports. It never
-# reads the spare rows, so they cost no time.
+# The program has room for at least this many numbers of the rows, and of the supports. The spare
+# rows are neither filled nor used, so they cost no time.
 _ROW_ELEMENTS, _SUPPORT_ELEMENTS = 2**18, 2**10
 
 
@@ -99,8 +99,8 @@ def _one(kind: Kind, width: int, args: Tree) -> tuple[Ball, Array]:
         options = problem.options(given, "exact", data[0])
         ball, places = problem.certified("exact", problem.normalise(data), options)
         assert places is not None
-        support, steps = rounds.at_places(table, places, -1), steps + ball.steps
-        ball = ball._replace(weights=rounds.at_places(ball.weights, places, 0), steps=steps)
+        steps += ball.steps
+        ball, support = rounds.on_support(kind, ball._replace(steps=steps), places, table)
         rest = _Run(own.first, jnp.where(partial & ~idle, own.size, 0))
         worst = _scan(kind, rows, rest, ball, support, overall.rtol, width - len(support), number)
         measured = kind.sign * jnp.maximum(kind.sign * ball.radius, worst.radii.max())

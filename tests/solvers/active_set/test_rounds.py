@@ -8,8 +8,6 @@ import pytest
 import jaxgeom as jg
 from experiments import problems
 from jaxgeom import Status
-from jaxgeom.backends.contexts import LOCKSTEP
-from jaxgeom.runtime import schedule
 from jaxgeom.solvers.rounds import Round, in_rounds
 from tests import families
 from tests.references import (
@@ -118,18 +116,6 @@ def test_rounds_keep_the_best_answer_and_stop_when_one_is_final():
     errors = jnp.array([[3, 1, 2, 4], [0, 0, 0, 0], [np.nan, 5, np.nan, 6], [2, 3, 0, 1]])
     best, rounds = jax.vmap(search)(errors)
     assert best.tolist() == [1, 0, 1, 2] and rounds.tolist() == [4, 1, 4, 3]
-
-
-def test_chunks_are_sized_by_the_largest_temporary(monkeypatch):
-    monkeypatch.setattr(schedule, "_CHUNK_ELEMENTS", 3 * 100)
-    rows = np.random.default_rng(0).normal(size=(8, 10))
-
-    def run(rows):
-        return schedule.map_problems(lambda x: jnp.outer(x, x).sum(0), rows, None)
-
-    with LOCKSTEP("gpu"):
-        assert "f64[3,10,10]" in str(jax.make_jaxpr(run)(rows))
-        np.testing.assert_allclose(jax.jit(run)(rows), rows * rows.sum(1, keepdims=True))
 
 
 @pytest.mark.parametrize("spiky", [False, True])
