@@ -16,12 +16,10 @@ from jax import Array, lax
 import jaxgeom as jg
 from experiments.peers import radius_at
 from experiments.problems import Problem
-from jaxgeom.paper import convex
-from jaxgeom.problems.enclosing.first_order import dual_of
-from jaxgeom.problems.inscribed.accelerated import Point
-from jaxgeom.solvers.first_order import saddle
+from jaxgeom import paper
 from jaxgeom.solvers.first_order.coupling import couple
 from jaxgeom.solvers.first_order.hadamard import padded_dimension
+from jaxgeom.solvers.first_order.saddle import BLOCK_WIDTH
 
 
 class Iteration(NamedTuple):
@@ -70,86 +68,69 @@ def reach(
     return {"steps": steps, "seconds": seconds, "q": iteration.q}
 
 
-@jax.jit
-def _saddle_steps(data: Any, state: saddle.Iterate, first: Array, last: Array) -> saddle.Iterate:
-    columns, parameters, key = data
-    step = saddle.stepper(columns, parameters, jax.random.fold_in(key, first))
-    return lax.fori_loop(jnp.int32(0), (last - first).astype(jnp.int32), step, state)
+@_looped
+def _stepped(algorithm: paper.Algorithm, _: Array, state: Any) -> Any:
+    return algorithm.step(state)
 
 
-_blocks = jax.jit(saddle.blocks_of, static_argnums=2)
-
-
-def _algorithm_1(
-    A: np.ndarray, b: np.ndarray, mu: float, pull: float, seed: int, rotate: bool
-) -> Iteration:
-    first, second = jax.random.split(jax.random.key(seed))
-    if rotate:
-        columns, q, rotation = _blocks(A, first, 1)
-        undo = jax.jit(lambda state: rotation.undo(state.x[:, 0]))
-    else:
-        columns, q = saddle.by_columns(jnp.asarray(A), 1), np.sqrt(A.shape[1]) * np.abs(A).max()
-
-        def undo(state: saddle.Iterate) -> Array:
-            return state.x[:, 0]
-
-    data = (
-        columns,
-        saddle.parameters(jnp.asarray(mu), jnp.asarray(pull), jnp.asarray(q), len(columns)),
-        second,
-    )
+def watched(algorithm: paper.Algorithm, passes: float) -> Iteration:
+    q = algorithm.parameters.get("q")
     return Iteration(
-        _saddle_steps,
-        data,
-        saddle.start(columns, jnp.asarray(b)),
-        undo,
-        2 / padded_dimension(A.shape[1]),
-        float(q),
+        _stepped,
+        algorithm,
+        algorithm.init(),
+        algorithm.center,
+        passes,
+        q if q is None else float(q),
     )
+
+
+def _two_columns(dim: int, rotate: bool) -> float:
+    """The passes of a step of Algorithm 1. The rotation pads the dimension."""
+    return 2 / (padded_dimension(dim) if rotate else dim)
+
+
+def in_papers_form(problem: Problem) -> Problem:
+    """`A x + b >= 0` with unit rows."""
+    A, b = problem
+    norms = np.linalg.norm(A, axis=1)
+    return -A / norms[:, None], b / norms
 
 
 def algorithm_2(
     problem: Problem, radius: float, eps: float, alpha: float, seed: int, rotate: bool = True
 ) -> Iteration:
     """With the most favourable estimate of the radius: beta = r and c = 1."""
-    mu, pull = eps * radius / (4 * math.log(len(problem[1]))), eps / (8 * alpha**2 * radius)
-    return _algorithm_1(-problem[0], problem[1], mu, pull, seed, rotate)
+    (A, b), key = in_papers_form(problem), jax.random.key(seed)
+    algorithm = paper.algorithm_2(A, b, eps, alpha, key, radius, c=1, rotate=rotate)
+    return watched(algorithm, _two_columns(A.shape[1], rotate))
+
+
+def algorithm_3(problem: Problem, eps: float, seed: int, rotate: bool = True) -> Iteration:
+    algorithm = paper.algorithm_3(*problem, eps, jax.random.key(seed), rotate=rotate)
+    return watched(algorithm, _two_columns(problem[0].shape[1], rotate))
+
+
+def algorithm_4(problem: Problem, radius: float, eps: float) -> Iteration:
+    """With the smoothing of Theorem B.3 for beta = r and c = 1."""
+    mu = eps * radius / (2 * math.log(len(problem[1])))
+    return watched(paper.algorithm_4(*in_papers_form(problem), mu), 2)
+
+
+def algorithm_6(problem: Problem) -> Iteration:
+    return watched(paper.algorithm_6(*problem), 2)
+
+
+def passes_per_step(method: str, problem: Problem) -> float:
+    """Of our own methods. A pivot counts as a pass, though one on a working set reads less."""
+    if method == "saddle":
+        return 2 * min(BLOCK_WIDTH / padded_dimension(problem[0].shape[1]), 1)
+    return 1 if method == "exact" else 3 if len(problem) == 1 else 2
 
 
 def _in_unit_ball(points: np.ndarray) -> tuple[np.ndarray, Callable[[Any], np.ndarray]]:
     scale = np.linalg.norm(points - points[0], axis=1).max()
     return (points - points[0]) / scale, lambda x: points[0] + scale * np.asarray(x)
-
-
-def algorithm_3(problem: Problem, eps: float, seed: int, rotate: bool = True) -> Iteration:
-    A, back = _in_unit_ball(problem[0])
-    inner = _algorithm_1(A, -(A**2).sum(1) / 2, eps / (8 * math.log(len(A))), 1.0, seed, rotate)
-    return inner._replace(center=lambda state: back(inner.center(state)))
-
-
-@_looped
-def _algorithm_4(data: Any, k: Array, state: Any) -> Any:
-    A, mu = data
-    return convex.algorithm_4_step(A, mu, k, *state)
-
-
-def algorithm_4(problem: Problem, radius: float, eps: float) -> Iteration:
-    """With the smoothing of Theorem B.3 for beta = r and c = 1."""
-    A, b = map(jnp.asarray, problem)
-    origin, mu = Point(0 * A[0], b), eps * radius / (2 * math.log(len(b)))
-    return Iteration(_algorithm_4, (A, jnp.asarray(mu)), (origin, origin), lambda s: s[0].x, 2)
-
-
-@_looped
-def _algorithm_6(dual: Any, k: Array, state: convex.Descent) -> convex.Descent:
-    return convex.algorithm_6_step(dual, jnp.ones_like(state.total), k, state)
-
-
-def algorithm_6(problem: Problem) -> Iteration:
-    A, back = _in_unit_ball(problem[0])
-    dual = dual_of(jnp.asarray(A), jnp.ones(len(A), bool))
-    state = convex.algorithm_6_start(dual)
-    return Iteration(_algorithm_6, dual, state, lambda s: back(s.weighted / s.total), 2)
 
 
 def _squares(A: Array, norms: Array, center: Array) -> Array:

@@ -293,3 +293,32 @@ def test_one_point():
 def test_errors_name_the_parameter(call, name):
     with pytest.raises(ValueError, match=name):
         call()
+
+
+@pytest.mark.parametrize("number", [1, 2, 3, 4, 5, 6])
+def test_steps_taken_by_hand_end_where_the_printed_solver_does(number):
+    A, b, key = np.r_[np.eye(2), -np.eye(2)], np.array([0.5, 1, 1.5, 1]), jax.random.key(1)
+    points = A * b[:, None]
+    args, printed = {
+        1: ((A, b, 0.1, 0.1, key), lambda: paper.l1l2_sp_solver(A, b, 0.1, 0.1, 9, key)[0]),
+        2: ((A, b, 0.9, 1, key, 1), lambda: paper.max_ib_sp_solver(A, b, 0.9, 1, key, 1)),
+        3: ((points, 0.9, key), lambda: paper.min_eb_sp_solver(points, 0.9, key)),
+        4: ((A, b, 0.01), lambda: paper.max_ib_convex_solver(A, b, 0.01, 9)),
+        5: ((A, b, 0.9, 1), lambda: paper.max_ib_convex_solver_full(A, b, 0.9, 1)),
+        6: ((points,), lambda: paper.min_eb_convex_solver(points, 9)),
+    }[number]
+    algorithm = getattr(paper, f"algorithm_{number}")(*args)
+    state = algorithm.init()
+    for _ in range(steps := 9 if algorithm.steps is None else int(algorithm.steps)):
+        state = algorithm.step(state)
+    assert state.k == steps
+    # Algorithm 5 converges, and then rounding decides the best point, to half the digits.
+    np.testing.assert_allclose(
+        algorithm.center(state), printed(), 0, 1e-8 if number == 5 else 1e-14
+    )
+
+
+def test_without_the_rotation_q_is_that_of_the_given_rows():
+    algorithm = paper.algorithm_1(np.eye(3), np.ones(3), 0.1, 0.1, jax.random.key(0), rotate=False)
+    assert algorithm.parameters["q"] == pytest.approx(3**0.5)
+    assert np.count_nonzero(algorithm.center(algorithm.step(algorithm.init()))) == 1

@@ -6,8 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments import iterations, problems, timing
-from jaxgeom.solvers.first_order.hadamard import padded_dimension
-from jaxgeom.solvers.first_order.saddle import BLOCK_WIDTH
 
 KEYS = {"points": [int], "rows": [int], "alpha": float, "passes": int}
 _FLOOR = 1e-12
@@ -18,17 +16,12 @@ def cases(size: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _ours(kind: str, problem: problems.Problem, radius: float, passes: int) -> dict[str, list[Any]]:
-    """By caps that double. A pivot counts as a pass, though one on a working set reads less."""
-    dim, args = padded_dimension(problem[0].shape[1]), [*map(jnp.asarray, problem)]
-    per_step = {
-        "exact": 1,
-        "accelerated": 3 if kind == "enclosing" else 2,
-        "saddle": 2 * min(BLOCK_WIDTH / dim, 1),
-    }
-    curves = dict[str, list[Any]]()
-    for method, cost in per_step.items():
-        for cap in 2 ** np.arange(1, np.log2(passes / cost) + 1, dtype=int):
-            options = {"method": method, "max_steps": int(cap), "rtol": 1e-9}
+    """By step limits that double."""
+    args, curves = [*map(jnp.asarray, problem)], dict[str, list[Any]]()
+    for method in "exact", "accelerated", "saddle":
+        cost = iterations.passes_per_step(method, problem)
+        for limit in 2 ** np.arange(1, np.log2(passes / cost) + 1, dtype=int):
+            options = {"method": method, "max_steps": int(limit), "rtol": 1e-9}
             seconds, _, ball = timing.best(
                 lambda o=options: problems.SOLVERS[kind](*args, **o), 0.02
             )
