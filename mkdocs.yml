@@ -35,4 +35,4 @@ nav:
   - Overview: index.md
   - Manual: [batches.md, in-a-model.md, training.md, models.md, ellipsoids.md, files.md, accelerators.md]
   - Reference: [results.md, precision.md, api.md, reference.md]
-  - Background: [benchmarks.md, paper.md, experiments.md, architecture.md]
+  - Background: [benchmarks.md, paper.md, compare.md, experiments.md, architecture.md]

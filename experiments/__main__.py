@@ -1,13 +1,12 @@
 """Runs the study of a config, keeps a record of each case, and reports."""
 
 import argparse
-import hashlib
-import importlib.metadata
+import contextlib
+import csv
 import io
 import json
-import os
-import platform
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,39 +15,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-import jaxgeom
+from experiments import records
 from experiments.config import FORMAT_VERSION, Config, ConfigError, load
-
-_PACKAGES = (
-    "jax",
-    "jaxlib",
-    "numpy",
-    "scipy",
-    "piqp",
-    "highspy",
-    "qpax",
-    "clarabel",
-    "cvxpylayers",
-    "miniballcpp",
-    "opencv-python-headless",
-)
-# Stored records may have been named without these.
-_LATER_PACKAGES = ("daqp", "moreau", "shapely")
-
-
-def _environment() -> dict[str, Any]:
-    versions = {"python": platform.python_version(), "jaxgeom": jaxgeom.__version__}
-    for package in _PACKAGES + _LATER_PACKAGES:
-        for found in importlib.metadata.distributions(name=package):
-            versions[package] = found.version
-    first = jax.devices()[0]
-    device = {
-        "platform": first.platform,
-        "kind": first.device_kind,
-        "machine": platform.machine(),
-        "cores": os.cpu_count(),
-    }
-    return {"versions": versions, "device": device}
 
 
 def _save(path: Path, contents: bytes) -> None:
@@ -79,23 +47,33 @@ def _tables(report: list[dict[str, Any]] | dict[str, list[dict[str, Any]]]) -> s
     return "\n".join(f"## {title}\n\n{_markdown(rows)}" for title, rows in report.items() if rows)
 
 
-def _record_path(folder: Path, identity: list[Any], environment: dict[str, Any]) -> Path:
-    """The record under the full environment, unless one is stored under the earlier list of
-    packages."""
-    versions = {n: v for n, v in environment["versions"].items() if n not in _LATER_PACKAGES}
-    paths = []
-    for known in (environment, environment | {"versions": versions}):
-        text = json.dumps([*identity, known], sort_keys=True)
-        paths.append(folder / "records" / f"{hashlib.sha256(text.encode()).hexdigest()[:16]}.json")
-    return next(filter(Path.exists, paths), paths[0])
+def _csv(rows: list[dict[str, Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
 
 
-def run(config: Config, size: str, folder: Path) -> str:
-    """Runs the cases that have no record from this seed, device and these versions yet."""
+@contextlib.contextmanager
+def _within(folder: Path) -> Iterator[None]:
+    sys.path.insert(0, str(folder))
+    try:
+        with contextlib.chdir(folder):
+            yield
+    finally:
+        sys.path.remove(str(folder))
+
+
+def run(config: Config, size: str, folder: Path, reuse: bool = False) -> str:
+    """Runs the cases that have no record from this code and machine, or with `reuse` from any."""
+    study, seed, rows = config.contents["study"], config.contents["seed"], []
+    cases, environment = config.study.cases(config.contents[size]), records.environment()
     (folder / "records").mkdir(parents=True, exist_ok=True)
-    seed, environment, rows = config.contents["seed"], _environment(), []
-    for case in tqdm(config.study.cases(config.contents[size]), desc=folder.name, unit="case"):
-        path = _record_path(folder, [config.contents["study"], seed, case], environment)
+    stored = records.latest(folder / "records") if reuse else {}
+    for case in tqdm(cases, desc=folder.name, unit="case"):
+        path = folder / "records" / records.name_of(study, seed, case, environment)
+        path = stored.get(records.name_of(study, seed, case), path)
         if not path.exists():
             result = config.study.run(case, np.random.default_rng(seed))
             record = {
@@ -112,6 +90,8 @@ def run(config: Config, size: str, folder: Path) -> str:
     figure.savefig(picture, format="png", dpi=90)
     _save(folder / "plot.png", picture.getvalue())
     _save(folder / "table.md", table.encode())
+    if hasattr(config.study, "runs"):
+        _save(folder / "runs.csv", _csv(config.study.runs(rows)).encode())
     return table
 
 
@@ -120,16 +100,25 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("config", type=Path)
     parser.add_argument("--quick", action="store_true", help="run the config's small size")
     parser.add_argument("--out", type=Path, default=Path("runs"), help="where results go (runs)")
+    parser.add_argument(
+        "--reuse", action="store_true", help="also use records from other code or another machine"
+    )
     args = parser.parse_args(argv)
+    size = "quick" if args.quick else "full"
+    folder = args.out / (args.config.stem + ("-quick" if args.quick else ""))
     try:
-        config = load(args.config)
+        config, absolute = load(args.config), folder.resolve()
+        if size not in config.contents:
+            raise ConfigError("it has no table [quick]; run it without --quick")
+        moves = getattr(config.study, "BESIDE_CONFIG", False)
+        with (
+            jax.enable_x64(jax.default_backend() != "tpu"),
+            _within(config.folder) if moves else contextlib.nullcontext(),
+        ):
+            print(run(config, size, absolute, args.reuse))
     except ConfigError as error:
         print(f"{args.config}: {error}", file=sys.stderr)
         return 2
-    folder = args.out / (args.config.stem + ("-quick" if args.quick else ""))
-    try:
-        with jax.enable_x64(jax.default_backend() != "tpu"):
-            print(run(config, "quick" if args.quick else "full", folder))
     except KeyboardInterrupt:
         print("interrupted; the same command resumes", file=sys.stderr)
         return 130

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from experiments import studies
 
 FORMAT_VERSION = 1
-_TOP = {"format_version": int, "study": str, "seed": int, "full": dict, "quick": dict}
 
 
 class ConfigError(ValueError):
@@ -19,12 +18,19 @@ class ConfigError(ValueError):
 class Config(NamedTuple):
     study: ModuleType
     contents: dict[str, Any]
+    folder: Path  # that holds the file
 
 
 class Optional(NamedTuple):
     """The kind of a key that may be left out."""
 
     kind: Any
+
+
+class Named(NamedTuple):
+    """The kind of a table that may be shortened to a string, its `name`."""
+
+    kind: dict[str, Any]
 
 
 def _check(value: Any, kind: Any, where: str) -> None:
@@ -40,6 +46,8 @@ def _check(value: Any, kind: Any, where: str) -> None:
                 raise ConfigError(f"missing key {key!r} in {where}")
     elif isinstance(kind, Optional):
         _check(value, kind.kind, where)
+    elif isinstance(kind, Named):
+        _check({"name": value} if isinstance(value, str) else value, kind.kind, where)
     elif isinstance(kind, list):
         _check(value, list, where)
         for index, item in enumerate(value):
@@ -58,8 +66,9 @@ def load(path: Path) -> Config:
         contents = tomllib.loads(path.read_text("utf-8-sig"))
     except (OSError, UnicodeError, tomllib.TOMLDecodeError) as error:
         raise ConfigError(str(error)) from None
-    _check(contents, _TOP | {"format_version": (FORMAT_VERSION,), "study": studies.NAMES}, "config")
+    top = {"format_version": (FORMAT_VERSION,), "study": studies.NAMES, "seed": int}
+    _check(contents, top | {"full": dict, "quick": Optional(dict)}, "config")
     study = importlib.import_module(f"experiments.studies.{contents['study']}")
-    for size in ("full", "quick"):
+    for size in filter(contents.__contains__, ("full", "quick")):
         _check(contents[size], study.KEYS, size)
-    return Config(study, contents)
+    return Config(study, contents, path.resolve().parent)

@@ -1,12 +1,9 @@
 """The waits: the first answer of a fresh process, compiling under `jit`, and a repeated call."""
 
 import functools
-import hashlib
 import os
 from collections.abc import Callable
-from importlib.machinery import PathFinder
 from operator import itemgetter
-from pathlib import Path
 from time import process_time
 from typing import Any
 
@@ -32,25 +29,16 @@ KEYS = {
 _CALLS = 50  # in one timed run, so that reading the clock does not count
 
 
-def _source() -> str:
-    """A digest of the jaxgeom that a fresh process imports. Two copies can have one version
-    number, and must not share their records."""
-    found = PathFinder.find_spec("jaxgeom", processes.search_path())
-    files = sorted(Path(found.origin if found else jg.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
-
-
 def cases(size: dict[str, Any]) -> list[dict[str, Any]]:
     first = [case | {"repeats": size["repeats"]} for case in size["first"]]
-    repeated = [
-        {"shape": shape, "ball": kind} for shape in size["repeated"] for kind in problems.KINDS
-    ]
+    repeated = [{"shape": shape} for shape in size["repeated"]]
+    repeated += [case | {"ball": "inscribed"} for case in repeated]
     jitted = [
         case | {"repeats": size["repeats"], "hardware": hardware}
         for hardware in (["default", "H100"] if can_count() else ["default"])
         for case in size.get("jitted", [])
     ]
-    return [case | {"source": _source()} for case in first + repeated + jitted]
+    return first + repeated + jitted
 
 
 def first_answer(rng: Generator, case: dict[str, Any]) -> dict[str, Any]:
@@ -120,7 +108,11 @@ def small_call(rng: Generator, kind: str, shape: list[int]) -> dict[str, Any]:
 
 def run(case: dict[str, Any], rng: Generator) -> dict[str, Any]:
     if "kind" not in case:
-        return {"figures": processes.fresh(small_call, rng, case["ball"], case["shape"], pin=True)}
+        return {
+            "figures": processes.fresh(
+                small_call, rng, case.get("ball", "enclosing"), case["shape"], pin=True
+            )
+        }
     jitted = "call" in case
     call = (compile_time, case) if jitted else (first_answer, rng, case)
     runs = [
