@@ -8,7 +8,7 @@ import pytest
 import jaxgeom as jg
 from jaxgeom import Status
 from jaxgeom.backends.contexts import LOCKSTEP
-from jaxgeom.problems.segments import rounds
+from jaxgeom.problems.segments import rounds, runs
 from tests import families, fields
 from tests.references import check_enclosing, check_inscribed, enclosing_radius, inscribed_radius
 
@@ -84,6 +84,17 @@ def test_a_distant_face_closes_a_long_cone(array):
     b = np.r_[0 * turns + 1, 1e6]
     balls = jg.segment_inscribed_ball(array(A), b, np.zeros(len(b), int), len(SIZES))
     assert balls.ok[0] and balls.radius[0] == pytest.approx((1e6 + 1) / (1 + 2**0.5))
+
+
+def test_short_segments_in_high_dimension_are_not_padded_to_a_support(monkeypatch):
+    sizes, widths, solved = [3, 0, 9, 40, 300, *[4] * 20], [], runs._solved
+    monkeypatch.setattr(runs, "_solved", lambda *args: widths.append(args[4]) or solved(*args))
+    points = np.random.default_rng(0).normal(size=(sum(sizes), 24))
+    ids = np.repeat(range(len(sizes)), sizes)
+    balls = jg.segment_enclosing_ball(points, ids)
+    assert widths == [32, 128] and balls.ok.sum() == len(sizes) - 1
+    for segment in 0, 2, 3, 4:
+        check_enclosing(points[ids == segment], ball_of(balls, ids, segment), 1e-10)
 
 
 def test_long_segments_of_host_arrays_are_proved_as_plain_problems_are():

@@ -2,8 +2,11 @@
 
 The program gets where each run starts and ends as data. So it depends neither on the ids nor,
 within wide ranges, on the number of rows or of segments. A run that fits in a working set is solved
-at once. A longer one takes rounds as in `rounds.py`, but scans only its own rows. The few
-that those leave unproved are solved whole, as problems of their own.
+at once. A longer one takes rounds as in `rounds.py`, but scans only its own rows. The few that
+those leave unproved are solved whole, as problems of their own.
+
+Rounds need room for a few supports. If most runs are shorter than that, as in high dimension,
+narrower programs come first, and each takes the runs that fit.
 """
 
 import functools
@@ -88,6 +91,10 @@ def _scan(
     return lax.while_loop(lambda state: state[0] < stop, block, (own.first, blank))[1]
 
 
+def _has_rounds(width: int, dim: int) -> bool:
+    return width >= rounds.SUPPORTS * (dim + 1)
+
+
 def _one(kind: Kind, width: int, args: Tree) -> tuple[Ball, Array]:
     """The ball of one run, with the weights of its support, and the rows of that support."""
     (rows, own, given), problem = args, kind.problem
@@ -101,6 +108,8 @@ def _one(kind: Kind, width: int, args: Tree) -> tuple[Ball, Array]:
         assert places is not None
         steps += ball.steps
         ball, support = rounds.on_support(kind, ball._replace(steps=steps), places, table)
+        if not _has_rounds(width, rows[0].shape[1]):
+            return Round((ball, support), jnp.bool_(True), carry)
         rest = _Run(own.first, jnp.where(partial & ~idle, own.size, 0))
         worst = _scan(kind, rows, rest, ball, support, overall.rtol, width - len(support), number)
         measured = kind.sign * jnp.maximum(kind.sign * ball.radius, worst.radii.max())
@@ -145,64 +154,76 @@ def _sorted(plan: Plan, data: rounds.Rows, segments: int) -> tuple[list[Any], np
     return arrays, np.searchsorted(ids, np.arange(total + 1, dtype=ids.dtype)), places
 
 
-def _solved(
-    kind: Kind, plan: Plan, arrays: list[Any], runs: _Run, width: int, options: GivenOptions
-) -> tuple[Ball, np.ndarray]:
-    """`_one` for each run."""
-    count, dim, total = math.prod(plan.batch) * plan.shape[0], plan.shape[1], len(runs.size)
-    room = bucket(max(count + width, _ROW_ELEMENTS // dim), 1)
+def _widths(mean: int, dim: int) -> list[int]:
+    """Of the working sets. The last has rounds, and so takes runs of any length."""
+    widths = [bucket(min(mean, _MOST_SUPPORTS * (dim + 1)), dim)]
+    while not _has_rounds(widths[-1], dim):
+        widths.append(bucket(2 * widths[-1], dim))
+    return widths
+
+
+def _with_room(arrays: list[Any], count: int, dtype: np.dtype) -> tuple[Any, ...]:
+    """In buffers of a few sizes, with at least `count` rows."""
+    room = bucket(max(count, _ROW_ELEMENTS // arrays[0].shape[1]), 1)
     if room >= 2**31:
         raise MemoryError(f"{count:,} rows are too many for one call")
 
-    def with_room(array: np.ndarray) -> np.ndarray:
-        whole = aligned((room, *array.shape[1:]), plan.dtype, np.empty)
+    def copied(array: np.ndarray) -> np.ndarray:
+        whole = aligned((room, *array.shape[1:]), dtype, np.empty)
         whole[: len(array)] = array
         return whole
 
-    on_cpu, slots = plan.target.device.platform == "cpu", slot_count(width, dim)
-    threads = slices.thread_count(total, count // total * dim) if on_cpu else 1
-    cuts = slices.Cuts(
-        bucket(max(-(-total // threads), _SUPPORT_ELEMENTS // slots), slots), threads
-    )
+    return tuple(array if array is None else copied(array) for array in arrays)
+
+
+def _solved(
+    kind: Kind, plan: Plan, rows: tuple[Any, ...], runs: _Run, width: int, options: GivenOptions
+) -> tuple[Any, np.ndarray]:
+    """`_one` for each run."""
+    dim, total, on_cpu = plan.shape[1], len(runs.size), plan.target.device.platform == "cpu"
+    slots = slot_count(width, dim)
+    threads = slices.thread_count(total, int(runs.size.mean()) * dim) if on_cpu else 1
+    length = bucket(max(-(-total // threads), _SUPPORT_ELEMENTS // slots), slots)
     level = optimisation_level(total) if on_cpu else None
     program = functools.partial(programs.call, _program, level=level, kind=kind, width=width)
-    args = tuple(jax.tree.map(with_room, arrays)), runs, prepared_options(plan, options)
-    ranks = (2, 1), 0, *ranks_of(options)
-    return slices.in_slices(program, args, ranks, (total,), cuts, plan.target)
-
-
-def _width(count: int, dim: int, segments: int) -> int:
-    slots = slot_count(count, dim)
-    wanted = min(count // max(segments, 1), _MOST_SUPPORTS * slots)
-    return bucket(max(wanted, min(count, rounds.SUPPORTS * slots)), 1)
+    args, ranks = (rows, runs, prepared_options(plan, options)), ((2, 1), 0, *ranks_of(options))
+    return slices.in_slices(
+        program, args, ranks, (total,), slices.Cuts(length, threads), plan.target
+    )
 
 
 def solve(kind: Kind, segments: int, plan: Plan, data: rounds.Rows, options: GivenOptions) -> Ball:
-    (count, dim), problems = plan.shape, math.prod(plan.batch)
-    (arrays, limits, places), width = _sorted(plan, data, segments), _width(count, dim, segments)
-    # Without segments, one empty run gives the results' types.
-    limits = (limits if segments else np.zeros(2)).astype(np.int32)
-    runs = _Run(limits[:-1], np.diff(limits))
-    balls: Any
-    balls, support = _solved(kind, plan, arrays, runs, width, options)
-    weights, used = np.zeros(len(arrays[0]), plan.dtype), balls.weights > 0
-    weights[support[used]] = balls.weights[used]
+    (count, dim), dtype, problems = plan.shape, plan.dtype, math.prod(plan.batch)
+    arrays, limits, places = _sorted(plan, data, segments)
+    firsts, sizes = limits[:-1].astype(np.int32), np.diff(limits).astype(np.int32)
+    widths = _widths(count // max(segments, 1), dim)
+    rows = _with_room(arrays, problems * count + widths[-1], dtype)  # a scan may overrun
+    fields = {"center": np.zeros((len(sizes), dim), dtype)}
+    fields |= {name: np.zeros(len(sizes), dtype) for name in ("radius", "bound")}
+    fields |= {name: np.zeros(len(sizes), np.int32) for name in ("status", "steps")}
+    weights, classes = np.zeros(len(arrays[0]), dtype), np.searchsorted(widths[:-1], sizes)
 
-    unproved = (balls.status == Status.MAX_STEPS) | (balls.status == Status.INACCURATE)
-    has_steps = options.max_steps is None or balls.steps < options.max_steps
-    for number in np.flatnonzero(unproved & has_steps & (runs.size > width)):
+    for number, width in enumerate(widths):
+        if len(chosen := np.flatnonzero(classes == number)):
+            runs = _Run(firsts[chosen], sizes[chosen])
+            balls, support = _solved(kind, plan, rows, runs, width, options)
+            for name, whole in fields.items():
+                whole[chosen] = getattr(balls, name)
+            weights[support[balls.weights > 0]] = balls.weights[balls.weights > 0]
+
+    unproved = (fields["status"] == Status.MAX_STEPS) | (fields["status"] == Status.INACCURATE)
+    has_steps = options.max_steps is None or fields["steps"] < options.max_steps
+    for number in np.flatnonzero(unproved & has_steps & (sizes > widths[-1])).tolist():
         own = slice(limits[number], limits[number + 1])
-        rows, offsets = (a if a is None else a[own].astype(plan.dtype) for a in arrays)
-        ball = run(kind.task, kind.data(rows, offsets, None), options)
-        for name in "center", "radius", "bound", "status":
-            getattr(balls, name)[number] = getattr(ball, name)
-        weights[own], balls.steps[number] = ball.weights, balls.steps[number] + ball.steps
+        matrix, offsets = (array if array is None else array[own] for array in rows)
+        ball = run(kind.task, kind.data(matrix, offsets, None), options)
+        ball = ball._replace(steps=ball.steps + fields["steps"][number])
+        for name, whole in fields.items():
+            whole[number] = getattr(ball, name)
+        weights[own] = ball.weights
 
     if places is not None:
-        weights, in_order = np.zeros(problems * count, plan.dtype), weights
+        weights, in_order = np.zeros(problems * count, dtype), weights
         weights[places] = in_order
-    balls = jax.tree.map(
-        lambda field: field[: problems * segments].reshape(*plan.batch, segments, *field.shape[1:]),
-        balls,
-    )
-    return balls._replace(weights=weights.reshape(*plan.batch, count))
+    shaped: Any = {n: f.reshape(*plan.batch, segments, *f.shape[1:]) for n, f in fields.items()}
+    return Ball(**shaped | {"weights": weights.reshape(*plan.batch, count)})
