@@ -189,7 +189,12 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
     rows, slack = dense_only(faces.normals).T, slacks(faces, x)
     ends = la.product(square, rows, small)
     widths, own = lengths(ends), vecmat(jnp.abs(square).sum(0), jnp.abs(rows))
-    scale = 1 / max_abs((widths + eps(x) * own) / slack)
+    magnitudes, room = slack_magnitudes(faces, x), slack
+    if (
+        basis is not None
+    ):  # a variable that the equalities decide has the rounding of all their terms
+        room = jnp.maximum(slack - eps(x) * magnitudes, slack / 2)
+    scale = 1 / max_abs((widths + eps(x) * own) / room)
     inside = jnp.where(faces.live, slack > 0, True).all() & holds_at(faces.subspace, x, center)
     sound = (
         inside
@@ -198,7 +203,6 @@ def certify(faces: Faces, solution: Solution, options: Options) -> Ellipsoid:
         & (ball.radius < np.inf)
         & ~unbounded
     )
-    magnitudes = slack_magnitudes(faces, x)
     rounding = k + max_abs((scale * own + magnitudes) / slack)
 
     used = (ids >= 0) & take(faces.live, ids)
