@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxgeom.inputs.options import (
@@ -177,7 +176,7 @@ class Problem(Generic[Data, Normalised, Result]):
             ranks = both, both, *ranks_of(moved), 2
             return vectorize(tangents, (varied, change, moved, matrix), ranks)
 
-        mu = None if given.smoothing is None else jnp.asarray(given.smoothing).astype(data[0].dtype)
-        moved, _ = differentiable(primal, rule)((data, mu), (given._replace(start=None), result))
+        varied, fixed = (data, given.smoothing), (given._replace(start=None), result)
+        moved, _ = differentiable(primal, rule)(varied, fixed)
         bound = with_derivative_of(moved.bound, result.bound)
         return moved._replace(weights=result.weights, bound=bound)

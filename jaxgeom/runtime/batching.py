@@ -73,10 +73,8 @@ def solve_each(
     """
 
     def scheduled(args: Tree) -> Tree:
-        each, on_one_cpu = (
-            functools.partial(map_problems, solve),
-            not (partitioned or in_lockstep()),
-        )
+        each = functools.partial(map_problems, solve)
+        on_one_cpu = not (partitioned or in_lockstep())
         with ONE_CPU(on_one_cpu):
             return with_native_loops(each, *args) if on_one_cpu else each(*args)
 

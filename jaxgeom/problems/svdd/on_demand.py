@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,7 +19,7 @@ from jaxgeom.problems.svdd.pairs import Iterate
 from jaxgeom.result import SoftBall
 from jaxgeom.runtime.batching import alone
 from jaxgeom.runtime.devices import callers_target, check_not_forked, cpu_device, float64_target
-from jaxgeom.runtime.programs import Launching, call
+from jaxgeom.runtime.programs import Launching, call, fetched
 from jaxgeom.runtime.sizes import bucket
 from jaxgeom.solvers.verdict import Solution
 
@@ -143,5 +142,5 @@ def _solve(
         x, margin = iterate(weights, products, x.steps), margin._replace(invalid=~jnp.bool_(sound))
         solution = Solution(x.weights[:0], None, x.weights, x.steps)
         ball = _judge(x.distances, weights @ x.distances, solution, margin, rounding, options)
-    ball = jax.tree.map(lambda field: np.array(field)[()], ball)
+    ball = fetched(ball)
     return ball._replace(weights=ball.weights[:count]), float(weights @ products)
