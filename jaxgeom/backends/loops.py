@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgeom.backends.contexts import LOCKSTEP
+
 State = TypeVar("State")
 
 
@@ -35,7 +37,14 @@ def when(condition: Array, update: Callable[[State], State], state: State) -> St
     """
 
     def turn(pair: tuple[Array, State]) -> tuple[Array, State]:
-        return jnp.zeros_like(pair[0]), update(pair[1])
+        if not LOCKSTEP.value:
+            return jnp.zeros_like(pair[0]), update(pair[1])
+        # Under `vmap`, XLA would move work that does not read the state out of the loop, and so
+        # always do it. The barrier ties what `update` closes over to the loop's own flag.
+        program, shapes = jax.make_jaxpr(update, return_shape=True)(pair[1])
+        _, closure = lax.optimization_barrier((pair[0], program.consts))
+        leaves = jax.core.eval_jaxpr(program.jaxpr, closure, *jax.tree.leaves(pair[1]))
+        return jnp.zeros_like(pair[0]), jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     return lax.while_loop(lambda pair: pair[0], turn, (condition, state))[1]
 

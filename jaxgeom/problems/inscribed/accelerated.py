@@ -14,9 +14,9 @@ normals of the nearby faces, so that the number of steps hardly grows with the a
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxgeom.backends.loops import choose
+from jaxgeom.backends.loops import choose, when
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot
@@ -90,7 +90,7 @@ def _metric(faces: Faces, ascent: _Ascent, search: Search) -> Array:
     if not metrics.can_whiten(faces.normals):
         return plain()
     slow = search.steps >= _PLAIN_STEPS_PER_DIMENSION * faces.normals.shape[1]
-    return lax.cond(slow, whitened, lambda: jnp.diag(plain()))
+    return when(slow & search.going, lambda _: whitened(), jnp.diag(plain()))
 
 
 def _step(

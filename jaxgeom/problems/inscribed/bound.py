@@ -88,7 +88,8 @@ def within_limits(faces: Faces, residual: Array, bound: Array) -> tuple[Array, A
     return surcharge, jnp.where(matrices.vecmat(weights, faces.normals) != 0, 0, residual)
 
 
-def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
+def dual_of(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> tuple[Dual, Array]:
+    """What weights on the simplex prove. Also returns the `infeasible_part` of their residual."""
     held = faces
     if ids is not None:
         offsets, rounding = jax.tree.map(lambda x: take(x, ids), (faces.offsets, faces.rounding))
@@ -100,8 +101,8 @@ def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
     bound = dot(weights, jnp.where(weights > 0, held.offsets, 0))
     in_norm, surcharge = feasible_in_norm(held, weights, residual), jnp.zeros_like(bound)
     left = excess = infeasible_part(residual, magnitudes, rtol)
-    if ids is not None and faces.rounding is None:
-        # Weights that decay over many orders, as on Gaussian tails, end below the pivots' rounding.
+    if faces.rounding is None:
+        # Weights that decay over many orders, as on Gaussian tails, end below a solver's rounding.
         surcharge, left = only_if(
             in_norm & (excess != 0).any(),
             lambda _: within_limits(faces, excess, bound),
@@ -109,18 +110,19 @@ def _dual(faces: Faces, weights: Array, ids: Array | None, rtol: Array) -> Dual:
         )
         residual = jnp.where(excess != 0, left, residual)
     bound = jnp.where(in_norm & (left == 0).all(), bound + surcharge, np.inf)
-    return Dual(ids, weights, residual, max_abs(quotient(residual, magnitudes)), bound, surcharge)
+    backward_error = max_abs(quotient(residual, magnitudes))
+    return Dual(ids, weights, residual, backward_error, bound, surcharge), excess
 
 
 def best_dual(faces: Faces, solution: Solution, rtol: Array, earlier: Dual | None) -> Dual:
     """From the solution's weights, or from `earlier` ones if those prove more."""
     ids = solution.ids
     used = faces.live if ids is None else take(faces.live, ids) & (ids >= 0)
-    dual = _dual(faces, on_simplex(solution.weights, used), ids, rtol)
+    dual, _ = dual_of(faces, on_simplex(solution.weights, used), ids, rtol)
     if ids is None:
         # A method that weights all rows leaves tiny weights on some that no other row cancels.
         heavy = on_simplex(dual.weights, dual.weights > FLOOR * eps(dual.weights))
-        trimmed = _dual(faces, heavy, None, rtol)
+        trimmed, _ = dual_of(faces, heavy, None, rtol)
         return choose((trimmed.bound < np.inf) & (dual.bound == np.inf), trimmed, dual)
     if earlier is None:
         return dual

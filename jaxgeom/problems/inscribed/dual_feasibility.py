@@ -86,21 +86,13 @@ def move(faces: Faces, old: Projection, gradient: Array, products: Array) -> Pro
     return old._replace(weights=jnp.where(feasible, old.weights, moved), feasible=feasible)
 
 
-def without_tiny_weights(faces: Faces, state: Projection, rtol: Array) -> Projection:
-    """Starts again if the weights are dual feasible in norm, but not componentwise.
+def without_tiny_weights(faces: Faces, state: Projection, excess: Array) -> Projection:
+    """Starts again if the weights are dual feasible in norm, but leave an `excess` in an entry.
 
     The certificate asks for both. Along an unbounded variable, only zero weights are feasible, and
     steps leave tiny ones. So the light rows that see such a variable are dropped.
     """
-    weights, magnitudes = state.weights, magnitudes_of(faces)
-    residual, residual_magnitudes = (
-        matrices.vecmat(weights, rows) for rows in (faces.normals, magnitudes)
-    )
-    infeasible = (
-        jnp.abs(residual) > jnp.maximum(rtol, verdict.FLOOR * eps(rtol)) * residual_magnitudes
-    )
-    negligible = (weights > 0) & (weights < eps(rtol) ** 0.5)
-    negligible &= matrices.matvec(magnitudes, infeasible.astype(rtol.dtype)) > 0
-    return choose(
-        state.feasible & negligible.any(), start(faces, jnp.where(negligible, 0, weights)), state
-    )
+    weights = state.weights
+    negligible = (weights > 0) & (weights < eps(weights) ** 0.5)
+    negligible &= matrices.matvec(magnitudes_of(faces), (excess != 0).astype(weights.dtype)) > 0
+    return choose(negligible.any(), start(faces, jnp.where(negligible, 0, weights)), state)

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgeom.backends.loops import choose
+from jaxgeom.backends.loops import choose, when
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, norm
 from jaxgeom.linalg.floats import quotient, tiny
 from jaxgeom.linalg.weights import on_simplex
 from jaxgeom.problems.inscribed import dual_feasibility
-from jaxgeom.problems.inscribed.bound import aspect_bound
+from jaxgeom.problems.inscribed.bound import aspect_bound, dual_of
 from jaxgeom.problems.inscribed.rounding import escapes, first_order_floor
 from jaxgeom.problems.polyhedra.normalise import Faces, length_scale
 from jaxgeom.solvers.verdict import Solution
@@ -70,7 +70,8 @@ class Search(NamedTuple):
     @property
     def going(self) -> Array:
         """Whether the phase has use for another step."""
-        return (self.steps < self.deadline) & (self.ascending | self.projection.going)
+        projects = (self.phase == _PROJECTING) & self.projection.going
+        return (self.steps < self.deadline) & (self.ascending | projects)
 
 
 class Estimate(NamedTuple):
@@ -93,12 +94,16 @@ def _finite(faces: Faces, values: Array) -> Array:
     return jnp.where(faces.live, values, 0)
 
 
-def _with_proof(faces: Faces, s: Search, weights: Array) -> Record:
-    """Takes the bound of dual feasible weights. Until then, the latest `weights` stand in."""
-    feasible = on_simplex(s.projection.weights, faces.live)
-    bound = jnp.where(s.projection.feasible, dot(feasible, _finite(faces, faces.offsets)), np.inf)
-    kept = s.record._replace(weights=jnp.where(s.record.bound < np.inf, s.record.weights, weights))
-    return choose(bound < kept.bound, kept._replace(weights=feasible, bound=bound), kept)
+def _with_proof(faces: Faces, rtol: Array, s: Search) -> Search:
+    """After a projection has ended: takes the bound that the certificate will find."""
+    dual, excess = dual_of(faces, on_simplex(s.projection.weights, faces.live), None, rtol)
+    proved = s.record._replace(weights=dual.weights, bound=dual.bound)
+    serves = (dual.bound < np.inf) & (dual.surcharge <= _TAIL_FRACTION * rtol * jnp.abs(dual.bound))
+    again = dual_feasibility.without_tiny_weights(faces, s.projection, excess)
+    return s._replace(
+        record=choose(dual.bound < s.record.bound, proved, s.record),
+        projection=choose(serves, s.projection, again),
+    )
 
 
 def _has_converged(
@@ -137,8 +142,10 @@ def _check(faces: Faces, options: Options, s: Search, estimate: Estimate) -> Sea
     radius, mean, infeasibility = slack.min(), dot(y, _finite(faces, slack)), norm(residual)
     unbounded = escapes(faces, products, x) & (radius > 0)
 
-    s = s._replace(projection=dual_feasibility.without_tiny_weights(faces, s.projection, rtol))
-    best = _with_proof(faces, s, y)
+    ended = (s.phase == _PROJECTING) & s.projection.feasible
+    s = when(ended, lambda s: _with_proof(faces, rtol, s), s)
+    # Until there is a bound, the latest weights stand in.
+    best = s.record._replace(weights=jnp.where(s.record.bound < np.inf, s.record.weights, y))
     best = choose((radius > best.radius) | unbounded, best._replace(center=x, radius=radius), best)
     floor = first_order_floor(faces, best.center, y) / 2
     wanted = rtol * jnp.abs(best.radius) + floor

@@ -13,5 +13,7 @@ PROBLEM = Problem(
     value_tangents=derivatives.radius_tangents,
     solution_tangents=derivatives.center_tangents,
     in_common=with_shared_factors,
+    # Equalities give each problem rows of its own.
+    shares_matrix=lambda method, data: method in ("exact", "accelerated") and data.A_eq is None,
     splits_rows=True,
 )

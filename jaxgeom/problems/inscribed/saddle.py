@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxgeom.backends.loops import choose
+from jaxgeom.backends.loops import choose, when
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import norm
@@ -96,10 +96,10 @@ def solve(faces: Faces, options: Options) -> Solution:
         return run, search._replace(steps=steps)
 
     def block(run: _Run, search: Search) -> tuple[_Run, Search, Estimate]:
-        # The two kinds of step share no product. Under `vmap` both blocks run, with no branch.
-        run, search = lax.cond(
-            search.ascending, ascend, lambda run, s: (run, _projection_block(faces, s)), run, search
-        )
+        # The two kinds of step share no product, and a batch pays for each only if it has a use.
+        run, search = when(search.ascending, lambda state: ascend(*state), (run, search))
+        projects = search.going & ~search.ascending
+        search = when(projects, lambda search: _projection_block(faces, search), search)
         x = blocks.point(run.x)
         iterate = run.iterate._replace(values=slacks(faces, x) / run.mu)
         return run._replace(iterate=iterate), search, Estimate(x, iterate.y)
