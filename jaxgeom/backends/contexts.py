@@ -7,7 +7,7 @@ again. So they are all made here, and `startup.py` imports this as soon as JAX i
 import jax
 import jax.extend.core  # on JAX 0.12 this import adds to the key too
 
-# None, "gpu" or "tpu": the accelerator on which a whole batch takes each step together.
+# None, "gpu", "tpu" or "cpu": the device on which a whole batch takes each step together.
 LOCKSTEP = jax.make_user_context(None)
 # Set while the work on one whole problem at a time is traced for a CPU.
 ONE_CPU = jax.make_user_context(False)

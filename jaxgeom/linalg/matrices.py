@@ -61,8 +61,44 @@ class Columns:
         return dense.vecmat(jnp.ones(len(terms), terms.dtype), terms)
 
 
-Matrix: TypeAlias = Array | Columns | Sparse
-_WRAPPED = Columns, Sparse
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Common:
+    """A dense matrix that a batch has in common, in which each problem zeroes some rows.
+
+    It zeroes them in the vectors of a product. So under `vmap` the values are not copied, and the
+    batch makes one matrix product. They must be finite for that, as `finite_rows` makes them.
+    """
+
+    values: Array
+    kept: Array  # (rows,)
+
+    @staticmethod
+    def of(values: Array) -> "Common":
+        return Common(values, jnp.ones(len(values), bool))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.values.dtype
+
+    def holding(self, values: Array) -> "Common":
+        return Common(values, self.kept)
+
+    def sum_by_row(self, terms: Array) -> Array:
+        return jnp.where(self.kept, dense.row_sums(terms), 0)
+
+    def finite_rows(self) -> tuple["Common", Array]:
+        """With zeros for the other rows, and which rows are finite."""
+        finite = jnp.isfinite(dense.row_max_abs(self.values))
+        return self.holding(keep_rows(self.values, finite)), finite
+
+
+Matrix: TypeAlias = Array | Columns | Common | Sparse
+_WRAPPED = Columns, Common, Sparse
 
 
 # The same kind of matrix comes out as goes in.
@@ -72,6 +108,8 @@ Same = TypeVar("Same", bound=Matrix)
 def dense_only(matrix: Matrix) -> Array:
     """For the features that refuse sparse input when they are called."""
     assert not isinstance(matrix, Sparse)
+    if isinstance(matrix, Common):
+        return keep_rows(matrix.values, matrix.kept)
     return matrix.values.T if isinstance(matrix, Columns) else matrix
 
 
@@ -107,6 +145,8 @@ def matvec(matrix: Matrix, vector: Array) -> Array:
         return matrix.sum_by_row(matrix.values * _at(vector, matrix.columns))
     if isinstance(matrix, Columns):
         return dense.vecmat(vector, matrix.values)
+    if isinstance(matrix, Common):
+        return jnp.where(matrix.kept, dense.matvec(matrix.values, vector), 0)
     return dense.matvec(matrix, vector)
 
 
@@ -116,6 +156,8 @@ def vecmat(vector: Array, matrix: Matrix) -> Array:
         return jax.ops.segment_sum(terms, matrix.columns, matrix.shape[1], mode="promise_in_bounds")
     if isinstance(matrix, Columns):
         return dense.matvec(matrix.values, vector)
+    if isinstance(matrix, Common):
+        return dense.vecmat(jnp.where(matrix.kept, vector, 0), matrix.values)
     return dense.vecmat(vector, matrix)
 
 
@@ -132,6 +174,8 @@ def less_row(matrix: Matrix, vector: Array) -> Matrix:
 
 def take_rows(matrix: Matrix, ids: Array) -> Array:
     """A few rows as a dense array. An id of -1 gives an arbitrary row."""
+    if isinstance(matrix, Common):
+        return jnp.where(take(matrix.kept, ids)[..., None], take(matrix.values, ids), 0)
     if not isinstance(matrix, Sparse):
         return take(dense_only(matrix), ids)
     ids, count = jnp.maximum(ids, 0), len(ids)
@@ -181,6 +225,8 @@ def row_max_abs(matrix: Matrix) -> Array:
     """NaN for a row that holds one. Not differentiable."""
     if isinstance(matrix, Columns):
         return dense.max_abs(matrix.values, 0)
+    if isinstance(matrix, Common):
+        return jnp.where(matrix.kept, dense.row_max_abs(matrix.values), 0)
     if not isinstance(matrix, Sparse):
         return dense.row_max_abs(matrix)
     patterns = magnitude_bits(lax.stop_gradient(matrix.values))
@@ -194,6 +240,8 @@ def scale_rows(matrix: Same, factors: Array) -> Same:
 
 def keep_rows(matrix: Same, keep: Array) -> Same:
     """Zeroes the other rows, whatever they hold."""
+    if isinstance(matrix, Common):
+        return cast(Same, Common(matrix.values, matrix.kept & keep))
     return _with_entries(matrix, jnp.where(_by_entry(matrix, keep), entries(matrix), 0))
 
 

@@ -16,7 +16,7 @@ from jaxgeom.inputs.options import (
     default_steps,
     with_defaults,
 )
-from jaxgeom.linalg.matrices import Matrix, Sparse
+from jaxgeom.linalg.matrices import Common, Matrix, Sparse
 from jaxgeom.problems.implicit import (
     Tangents,
     differentiable,
@@ -25,7 +25,8 @@ from jaxgeom.problems.implicit import (
     with_derivative_of,
     with_floats,
 )
-from jaxgeom.runtime.batching import solve_each, vectorize
+from jaxgeom.runtime.batching import Together, solve_each, vectorize
+from jaxgeom.runtime.methods import least_together
 from jaxgeom.runtime.task import Task
 from jaxgeom.shapes import Tree, ranks_of
 from jaxgeom.solvers.verdict import Solution
@@ -65,6 +66,8 @@ class Problem(Generic[Data, Normalised, Result]):
     defaults: Callable[[tuple[int, ...], Any], tuple[float, int]] | None = None
     # This gets the whole batch, and adds what its problems can work out in common.
     in_common: Callable[[Data], Data] = lambda data: data
+    # (method, data) -> whether the parts gain by a dense matrix that is given as `Common`.
+    shares_matrix: Callable[[str, Data], bool] = lambda method, data: False
     splits_rows: bool = False  # whether the rows of one problem may lie on several devices
 
     def task(self, **parts: Any) -> Task:
@@ -99,6 +102,7 @@ class Problem(Generic[Data, Normalised, Result]):
         given: GivenOptions,
         settings: Settings,
         *more: Result,
+        shares: bool = False,
     ) -> Tree:
         """`work(normalised data, options with defaults, *more)` for each problem."""
         if settings.partitioned and not self.splits_rows:
@@ -108,13 +112,19 @@ class Problem(Generic[Data, Normalised, Result]):
             data, given, *more = args
             return work(self.normalise(data), self.options(given, settings.method, data[0]), *more)
 
+        def one_of_many(args: Tree) -> Tree:
+            data, *rest = args
+            return one((data._replace(**{data._fields[0]: Common.of(data[0])}), *rest))
+
         args = self.in_common(data), given, *more
+        together = Together(one_of_many, least_together(settings.method, data[0].shape))
         return solve_each(
             one,
             args,
             ranks_of(*args),
             partitioned=settings.partitioned,
             batch_range=settings.batch_range,
+            together=together if shares else None,
         )
 
     def _with_common(self, data: Data, change: Data) -> tuple[Data, Data]:
@@ -128,9 +138,10 @@ class Problem(Generic[Data, Normalised, Result]):
         """The certified, differentiable results, and for the exact method their supports."""
 
         def primal(data: Data, given: GivenOptions) -> tuple[Result, Array | None]:
-            return self._each(
-                functools.partial(self.certified, settings.method), data, given, settings
-            )
+            work = functools.partial(self.certified, settings.method)
+            whole = not (settings.partitioned or isinstance(data[0], Sparse))
+            shares = whole and self.shares_matrix(settings.method, data)
+            return self._each(work, data, given, settings, shares=shares)
 
         def rule(data: Data, change: Data, result: Tree, ids: Array | None) -> Tangents:
             shared = self._with_common(data, change)

@@ -3,19 +3,20 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from jaxgeom.backends.contexts import ONE_CPU
+from jaxgeom.backends.contexts import LOCKSTEP, ONE_CPU
 from jaxgeom.backends.jaxlib_0_10 import with_native_loops
 from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS
 from jaxgeom.linalg.matrices import Sparse
 from jaxgeom.runtime.lowering import for_the_hardware
-from jaxgeom.runtime.schedule import is_shared, map_problems
+from jaxgeom.runtime.schedule import Solve, batch_length, is_shared, map_problems
 from jaxgeom.shapes import Ranks, Shared, Tree
 
 
@@ -52,6 +53,27 @@ def leaf_ranks(args: Tree, ranks: Ranks) -> list[int]:
     return jax.tree.leaves(jax.tree.map(like, ranks, args))
 
 
+class Together(NamedTuple):
+    """How a batch in lockstep solves its problems if they share their first array, the matrix."""
+
+    solve: Callable[[Tree], Tree]
+    least_on_cpu: int | None = None  # with this many problems, a CPU goes in lockstep too
+
+
+def _schedule(solve: Solve, together: Together | None, partitioned: bool, args: Tree) -> Tree:
+    """Runs once the hardware, the share of a device, and any enclosing `vmap` are known."""
+    count = batch_length(args)
+    if together and count != 1 and is_shared(jax.tree.leaves(args)[0]):
+        if in_lockstep():
+            return map_problems(together.solve, *args)
+        if together.least_on_cpu and isinstance(count, int) and count >= together.least_on_cpu:
+            with LOCKSTEP("cpu"):
+                return map_problems(together.solve, *args)
+    each, on_one_cpu = functools.partial(map_problems, solve), not (partitioned or in_lockstep())
+    with ONE_CPU(on_one_cpu):
+        return with_native_loops(each, *args) if on_one_cpu else each(*args)
+
+
 def solve_each(
     solve: Callable[[Tree], Tree],
     args: Tree,
@@ -59,6 +81,7 @@ def solve_each(
     *,
     partitioned: bool = False,
     batch_range: Array | None = None,
+    together: Together | None = None,
 ) -> Tree:
     """Applies `solve` to each problem of a batch. Not differentiable.
 
@@ -70,13 +93,8 @@ def solve_each(
       ranks: a prefix of that tree: how many trailing axes belong to one problem.
       partitioned: whether the rows of a problem are split over devices, instead of the batch.
       batch_range: the first problem that counts and the one after the last. The rest are padding.
+      together: another form of `solve`, for problems that share their matrix.
     """
-
-    def scheduled(args: Tree) -> Tree:
-        each = functools.partial(map_problems, solve)
-        on_one_cpu = not (partitioned or in_lockstep())
-        with ONE_CPU(on_one_cpu):
-            return with_native_loops(each, *args) if on_one_cpu else each(*args)
 
     def run(args: Tree, count: int) -> Tree:
         if count == 0:
@@ -99,6 +117,8 @@ def solve_each(
         return mapped(args)
 
     solve = jax.jit(solve)
+    together = together and together._replace(solve=jax.jit(together.solve))
+    scheduled = functools.partial(_schedule, solve, together, partitioned)
     return over_batch(run, (args, batch_range), (ranks, 1))
 
 

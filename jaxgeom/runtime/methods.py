@@ -21,6 +21,16 @@ def chosen(method: str, given: GivenOptions, needs_exact: str | None = None) -> 
     return "exact" if needs_exact else None if method == "auto" else method
 
 
+def least_together(method: str, shape: tuple[int, ...]) -> int | None:
+    """How many problems that share a matrix a CPU solves more quickly together than in turn.
+
+    Together they read the matrix once for each step. That pays if the steps are products with
+    long rows that do not fit the cache. Pivots are 10 to 30 times slower together.
+    """
+    count, dim = shape[-2:]
+    return 16 if method == "accelerated" and dim >= 64 and count * dim >= 2**20 else None
+
+
 def resolve(
     method: str,
     matrix: Spec,

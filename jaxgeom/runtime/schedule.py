@@ -1,6 +1,7 @@
 """The order in which a batch is solved: in turn on a CPU, in lockstep on an accelerator.
 
-The arguments have one leading axis, which is 1 long in an array that all problems share.
+A CPU goes in lockstep too if `batching.py` finds that quicker. The arguments have one
+leading axis, which is 1 long in an array that all problems share.
 """
 
 import math
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jaxgeom.backends.contexts import LOCKSTEP
 from jaxgeom.backends.indexing import pick
 from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.loops import fori_loop
@@ -19,6 +21,8 @@ from jaxgeom.shapes import Tree
 
 # An accelerator takes as many problems at once as keep its largest array within this size.
 _CHUNK_ELEMENTS = 2**26
+# A CPU gains little from more at once, and they all wait for the slowest.
+_CPU_CHUNK = 64
 
 Solve = Callable[[Tree], Tree]
 
@@ -53,18 +57,14 @@ def _in_turn(solve: Solve, args: Tree, batch_range: Array | None) -> Tree:
     return lax.map(one, lax.iota("int32", batch_length(args)))
 
 
-def _largest_array(program: Jaxpr) -> int:
-    """Among those that it makes. Its input is there already, and may be shared."""
+def _largest_array(program: Jaxpr, count: int) -> int:
+    """Among those that it makes for each of `count` problems, and so not from shared data alone."""
     sizes = []
     for equation in program.eqns:
-        sizes += [math.prod(v.aval.shape) for v in equation.outvars]  # type: ignore[attr-defined]
-        sizes += map(_largest_array, jaxprs_in_params(equation.params))
-    return max(sizes, default=1)
-
-
-def _widest_chunk(solve: Solve, args: Tree) -> int:
-    one = jax.eval_shape(lambda args: _gathered(args, lambda leaf: leaf[0]), args)
-    return max(1, _CHUNK_ELEMENTS // _largest_array(jax.make_jaxpr(solve)(one).jaxpr))
+        shapes = (v.aval.shape for v in equation.outvars)  # type: ignore[attr-defined]
+        sizes += [math.prod(shape) // count for shape in shapes if count in shape]
+        sizes += [_largest_array(inner, count) for inner in jaxprs_in_params(equation.params)]
+    return max([1, *sizes])
 
 
 def _together(solve: Solve, args: Tree, gather: Callable[[Array], Array], width: Tree) -> Tree:
@@ -72,10 +72,18 @@ def _together(solve: Solve, args: Tree, gather: Callable[[Array], Array], width:
     return jax.vmap(solve, (axes,), axis_size=width)(_gathered(args, gather))
 
 
-def _in_lockstep(solve: Solve, args: Tree) -> Tree:
-    count, widest = batch_length(args), _widest_chunk(solve, args)
-    if not isinstance(count, int) or count <= widest:  # a symbolic size cannot be planned for
+def _in_lockstep(solve: Solve, args: Tree, batch_range: Array | None) -> Tree:
+    def whole(args: Tree) -> Tree:
         return _together(solve, args, lambda leaf: leaf, count)
+
+    count = batch_length(args)
+    if not isinstance(count, int):  # a symbolic size cannot be planned for
+        return whole(args)
+    widest = max(1, _CHUNK_ELEMENTS // _largest_array(jax.make_jaxpr(whole)(args).jaxpr, count))
+    on_cpu = LOCKSTEP.value == "cpu"
+    widest = min(widest, _CPU_CHUNK) if on_cpu else widest
+    if count <= widest:
+        return whole(args)
     chunks = -(-count // widest)
     width = -(-count // chunks)
 
@@ -93,12 +101,15 @@ def _in_lockstep(solve: Solve, args: Tree) -> Tree:
 
     shapes = jax.eval_shape(chunk, 0)
     blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
+    if on_cpu and batch_range is not None:
+        first, stop = batch_range[0]
+        return fori_loop(first // width, -(-stop // width), fill, blank)
     return fori_loop(0, chunks, fill, blank)
 
 
 def map_problems(solve: Solve, args: Tree, batch_range: Array | None) -> Tree:
-    """Stacks `solve` over the batch. A CPU gives zeros for problems outside `batch_range`."""
+    """Stacks `solve` over the batch. A CPU may give zeros outside `batch_range`."""
     if batch_length(args) != 1:
-        return _in_lockstep(solve, args) if in_lockstep() else _in_turn(solve, args, batch_range)
+        return (_in_lockstep if in_lockstep() else _in_turn)(solve, args, batch_range)
     result = as_one_kernel(solve, _gathered(args, lambda leaf: leaf))
     return jax.tree.map(lambda leaf: leaf[None], result)

@@ -18,13 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgeom.backends.loops import choose
+from jaxgeom.backends.loops import choose, when
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps, quotient
 from jaxgeom.linalg.weights import on_simplex
-from jaxgeom.problems.enclosing.first_order import Dual, Record, first_record, local_dual
-from jaxgeom.problems.enclosing.normalise import Frame
+from jaxgeom.problems.enclosing.first_order import Dual, Record, dual_of, first_record
+from jaxgeom.problems.enclosing.normalise import Frame, kept, local, table_of
+from jaxgeom.problems.enclosing.table import ROUGH
 from jaxgeom.solvers.first_order.blocks import run_block
 from jaxgeom.solvers.first_order.coupling import adaptive_weights, couple
 from jaxgeom.solvers.first_order.simplex import normalised, uniform
@@ -36,6 +37,7 @@ _BLOCK_STEPS = 12
 _RELAXATION = 0.8
 # L starts at the first fraction of the paper's constant. The second keeps alpha finite.
 _FIRST_FRACTION, _LEAST_FRACTION = 0.25, 1e-4
+_CLEAR = 32  # the gap that is asked for must be this many times the noise of a step's products
 
 
 class _Mirror(NamedTuple):
@@ -99,12 +101,11 @@ def _check(dual: Dual, s: _State) -> _State:
     return s._replace(record=s.record._replace(weights=w, lower=dual.variance(w, mean)), mean=mean)
 
 
-def solve(frame: Frame, options: Options) -> Solution:
-    dual = local_dual(frame)
+def _minimise(dual: Dual, options: Options, skip: Array) -> Solution:
     largest = 2 * dual.halves.max()
 
     def going(s: _State) -> Array:
-        return s.record.open(options.rtol) & (s.steps < options.max_steps) & ~frame.invalid
+        return s.record.open(options.rtol) & (s.steps < options.max_steps) & ~skip
 
     def block(s: _State) -> _State:
         return _check(dual, run_block(going, lambda s: _step(dual, largest, s), s, _BLOCK_STEPS))
@@ -115,3 +116,16 @@ def solve(frame: Frame, options: Options) -> Solution:
     start = _State(record, mean, mirror, _FIRST_FRACTION * largest, jnp.int32(0))
     end = lax.while_loop(going, block, start)
     return end.record.solution(end.steps)
+
+
+def solve(frame: Frame, options: Options) -> Solution:
+    where, mask = (frame.cloud, frame.origin, frame.scale), kept(frame.cloud)
+    table = table_of(*where)
+    if table is None:
+        return _minimise(dual_of(local(*where), mask), options, frame.invalid)
+    squares = table.squares(ROUGH * options.rtol)
+    # Rather than branch in each step, the problems that products cannot resolve have a second loop.
+    far = (_CLEAR * table.noise > options.rtol * jnp.sqrt(squares.max())) & ~frame.invalid
+    near, direct = (Dual(table._replace(directly=how), squares / 2, mask) for how in (False, True))
+    solution = _minimise(near, options, frame.invalid | far)
+    return when(far, lambda _: _minimise(direct, options, ~far), solution)

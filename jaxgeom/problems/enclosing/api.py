@@ -22,6 +22,13 @@ from jaxgeom.runtime import methods
 from jaxgeom.runtime.batching import vectorize
 from jaxgeom.runtime.execute import run
 from jaxgeom.shapes import ranks_of
+from jaxgeom.solvers.active_set.working_set import working_set_size
+
+
+def _shares_table(method: str, cloud: Cloud) -> bool:
+    """Pivots need shifted rows, so without working sets each problem has a copy in any case."""
+    return method == "accelerated" or (method == "exact" and bool(working_set_size(cloud.points)))
+
 
 PROBLEM = Problem(
     normalise=frame_of,
@@ -30,6 +37,7 @@ PROBLEM = Problem(
     certify=certify,
     value_tangents=derivatives.radius_tangents,
     solution_tangents=derivatives.center_tangents,
+    shares_matrix=_shares_table,
     splits_rows=True,
 )
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgeom.backends.indexing import scatter
 from jaxgeom.backends.xla_cpu import spread
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg.dense import max_abs, norm
@@ -19,7 +20,9 @@ from jaxgeom.problems.enclosing.normalise import (
     local_radii,
     squared_distances,
     subset,
+    table_of,
 )
+from jaxgeom.problems.enclosing.table import ROUGH
 from jaxgeom.result import Ball, Status
 from jaxgeom.solvers import verdict
 from jaxgeom.solvers.rounds import first_rtol
@@ -40,11 +43,28 @@ class Proof(NamedTuple):
         return verdict.closed(self.radius, self.bound, rtol, self.floor)
 
 
-def prove(frame: Frame, solution: Solution) -> tuple[Proof, Array]:
-    """Also returns each point's squared distance from the centre, in the frame's units."""
+def _squares(frame: Frame, center: Array, ids: Array | None, tolerance: Array) -> Array:
+    """Each point's squared distance from the centre. Terms that cancel make it no smaller."""
+    cloud, scale = frame.cloud, frame.scale
+    table = table_of(cloud, center, scale)
+    if table is None:
+        return squared_distances(cloud, center, scale, verdict.FLOOR * eps(center))
+    squares = table.squares(tolerance, upwards=True)
+    if ids is None:
+        return squares
+    # The support decides the radius, so it gets all digits.
+    own = scatter(ids, squared_distances(subset(cloud, ids), center, scale), len(squares))
+    return jnp.where(own > 0, own, squares)
+
+
+def prove(frame: Frame, solution: Solution, tolerance: Array) -> tuple[Proof, Array]:
+    """Also returns each point's squared distance from the centre, in the frame's units.
+
+    Products with a common table may widen the relative gap by `tolerance`.
+    """
     cloud, scale = frame.cloud, frame.scale
     center = jnp.where(frame.empty, 0, frame.center(solution.x))
-    squares = squared_distances(cloud, center, scale, verdict.FLOOR * eps(center))
+    squares = _squares(frame, center, solution.ids, tolerance)
     part = subset(cloud, solution.ids)
     if cloud.radii is None:
         radius, radii = jnp.sqrt(max_abs(squares)), None
@@ -52,7 +72,11 @@ def prove(frame: Frame, solution: Solution) -> tuple[Proof, Array]:
         radius = max_abs(jnp.sqrt(squares) + local_radii(cloud, scale))
         radii = local_radii(part, scale)
     weights = on_simplex(solution.weights, kept(part) & ~frame.invalid)
-    radius, bound = scale * radius, scale * dual_radius(local(part, center, scale), radii, weights)
+    if table := table_of(part, center, scale):
+        bound = table.dual_radius(weights, tolerance)
+    else:
+        bound = dual_radius(local(part, center, scale), radii, weights)
+    radius, bound = scale * radius, scale * bound
     floor = verdict.distance_floor(radius, center)
     return Proof(center, radius, solution.ids, weights, bound, floor), squares
 
@@ -80,7 +104,8 @@ def ball_of(frame: Frame, proof: Proof, steps: Array, options: Options) -> Ball:
 
 
 def certify(frame: Frame, solution: Solution, options: Options) -> Ball:
-    return ball_of(frame, prove(frame, solution)[0], solution.steps, options)
+    proof, _ = prove(frame, solution, ROUGH * options.rtol)
+    return ball_of(frame, proof, solution.steps, options)
 
 
 def judge_rows(points: Array, _: None, ball: Ball, rtol: Array) -> RowTest:

@@ -23,6 +23,7 @@ from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps
 from jaxgeom.linalg.matrices import Matrix, dense_only, row_squares, vecmat
 from jaxgeom.linalg.selection import approx_top_k, heaviest, near_argmax
+from jaxgeom.linalg.weights import on_simplex
 from jaxgeom.problems.enclosing.certify import Proof, ball_of, prove
 from jaxgeom.problems.enclosing.normalise import (
     Cloud,
@@ -33,6 +34,7 @@ from jaxgeom.problems.enclosing.normalise import (
     local_radii,
     squared_distances,
     subset,
+    table_of,
 )
 from jaxgeom.result import Ball
 from jaxgeom.solvers.active_set import dual
@@ -114,7 +116,10 @@ def _first_carry(frame: Frame, slots: int) -> _Carry:
     cloud, width, zero = frame.cloud, working_set_size(frame.cloud.points), jnp.int32(0)
     ids, bound, basis = frame.remotest if width else None, None, None
     if width and ids is None:
-        ids = _working_set(frame, squared_distances(cloud, frame.origin, frame.scale), width)
+        middle, live = frame.origin, kept(cloud)
+        if table := table_of(cloud, middle, frame.scale):
+            middle = frame.center(table.vecmat(on_simplex(live.astype(middle.dtype), live)))
+        ids = _working_set(frame, squared_distances(cloud, middle, frame.scale), width)
     if cloud.radii is not None:
         # No ball is smaller than the largest given one, which is the frame's first.
         first, radius = np.arange(slots) == 0, take(local_radii(cloud, frame.scale), frame.first)
@@ -164,7 +169,8 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
             # The margin may let all weight run to the largest ball, where it proves less.
             stale = (last.raised(_MARGIN) < bound.radius) | (basis.weights.min() < 0)
             dual_part = choose(stale, bound[1:], dual_part)
-        proof, squares = prove(frame, Solution(basis.x, *dual_part, steps))
+        solution = Solution(basis.x, *dual_part, steps)
+        proof, squares = prove(frame, solution, first_rtol(options.rtol))
 
         steps, starts = carry.steps + steps, carry.starts + settled.astype(jnp.int32)
         enough = jnp.where(starts > 1, options.rtol, first_rtol(options.rtol))

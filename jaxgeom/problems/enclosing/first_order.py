@@ -10,23 +10,26 @@ from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot
 from jaxgeom.linalg.floats import eps
 from jaxgeom.linalg.matrices import Matrix
-from jaxgeom.problems.enclosing.normalise import Frame, kept, local
+from jaxgeom.problems.enclosing.table import Table
 from jaxgeom.solvers.verdict import Solution
 
 
 class Dual(NamedTuple):
     """Minimise `|w @ points|^2 / 2 - w @ halves` over the simplex: the paper's (D.1)."""
 
-    points: Matrix  # (n, d)
+    points: Matrix | Table  # (n, d)
     halves: Array  # |p|^2 / 2
     mask: Array
 
     def gradient(self, center: Array) -> Array:
         """At any weights whose mean is `center`: `(|center|^2 - |p - center|^2) / 2`."""
-        return jnp.where(self.mask, matrices.matvec(self.points, center) - self.halves, np.inf)
+        p = self.points
+        products = p.matvec(center) if isinstance(p, Table) else matrices.matvec(p, center)
+        return jnp.where(self.mask, products - self.halves, np.inf)
 
     def mean(self, weights: Array) -> Array:
-        return matrices.vecmat(weights, self.points)
+        p = self.points
+        return p.vecmat(weights) if isinstance(p, Table) else matrices.vecmat(weights, p)
 
     def variance(self, weights: Array, mean: Array) -> Array:
         return 2 * dot(weights, self.halves) - dot(mean, mean)
@@ -34,10 +37,6 @@ class Dual(NamedTuple):
 
 def dual_of(points: Matrix, mask: Array) -> Dual:
     return Dual(points, matrices.row_squares(points) / 2, mask)
-
-
-def local_dual(frame: Frame) -> Dual:
-    return dual_of(local(frame.cloud, frame.origin, frame.scale), kept(frame.cloud))
 
 
 class Record(NamedTuple):

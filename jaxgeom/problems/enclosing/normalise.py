@@ -12,9 +12,10 @@ from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS, sum_over_columns
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, max_abs
 from jaxgeom.linalg.floats import eps, power_of_two, tiny
-from jaxgeom.linalg.matrices import Columns, Matrix, Sparse, dense_only, less_row
+from jaxgeom.linalg.matrices import Columns, Common, Matrix, Sparse, dense_only, less_row
 from jaxgeom.linalg.selection import approx_top_k, first_true
 from jaxgeom.linalg.weights import on_simplex
+from jaxgeom.problems.enclosing.table import Table
 from jaxgeom.solvers.active_set.working_set import working_set_size
 from jaxgeom.solvers.verdict import FLOOR
 
@@ -71,11 +72,21 @@ def local(cloud: Cloud, origin: Array, scale: Array) -> Matrix:
     return matrices.scaled(shifted(cloud, origin), 1 / scale)
 
 
+def table_of(cloud: Cloud, origin: Array, scale: Array) -> Table | None:
+    """The same without a copy, if a batch has the points in common."""
+    if not isinstance(cloud.points, Common):
+        return None
+    return Table.of(matrices.keep_rows(cloud.points, kept(cloud)), origin, scale)
+
+
 def squared_distances(cloud: Cloud, center: Array, scale: Array, outwards: float = 0.0) -> Array:
     """From `center`, in units of `scale`, and zero where masked.
 
-    For sparse points the terms cancel; `outwards` adds that fraction of their magnitude.
+    For sparse points the terms cancel; `outwards` adds that fraction of their magnitude. For a
+    common table they are rough, and serve only to choose rows.
     """
+    if table := table_of(cloud, center, scale):
+        return table.squares()
 
     def terms(columns: slice) -> Array:
         part = cloud._replace(points=dense_only(cloud.points)[:, columns])
@@ -129,22 +140,27 @@ def frame_of(cloud: Cloud) -> Frame:
     cloud = cloud._replace(points=matrices.laid_out(cloud.points))
     mask, points = kept(cloud), cloud.points
     first = jnp.int32(0) if cloud.mask is None else first_true(mask)
-    extent, negative = jnp.zeros((), points.dtype), jnp.bool_(False)
+    extent, broken = jnp.zeros((), points.dtype), jnp.bool_(False)
+    if isinstance(points, Common):
+        points, finite = points.finite_rows()
+        cloud, broken = cloud._replace(points=points), (mask & ~finite).any()
     if cloud.radii is not None:
         radii = jnp.where(mask, cloud.radii, 0)
-        extent, negative = max_abs(radii), (radii < 0).any()
+        extent, broken = max_abs(radii), broken | (radii < 0).any()
         first = first_true(mask & (radii == extent))
     if isinstance(points, Sparse):
         origin = jnp.zeros(points.shape[1], points.dtype)
     else:
         origin = matrices.take_rows(points, first)
-    if isinstance(points, Sparse) or math.prod(points.shape) <= CACHED_ELEMENTS:
+    if isinstance(points, Common):
+        remotest, size = None, Table.extent(matrices.keep_rows(points, mask), origin)
+    elif isinstance(points, Sparse) or math.prod(points.shape) <= CACHED_ELEMENTS:
         remotest, size = None, max_abs(matrices.entries(shifted(cloud, origin)))
     else:
         remotest, size = _survey(cloud, origin)
         remotest = jnp.where(take(mask, remotest), remotest, first)
     extent = jnp.maximum(extent, size)
-    invalid = negative | ~jnp.isfinite(extent)
+    invalid = broken | ~jnp.isfinite(extent)
     return Frame(cloud, first, origin, power_of_two(extent), remotest, ~mask.any(), invalid)
 
 

@@ -17,8 +17,8 @@ from jax import Array, lax
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg.floats import tiny
 from jaxgeom.linalg.matrices import dense_only
-from jaxgeom.problems.enclosing.first_order import Record, first_record, local_dual
-from jaxgeom.problems.enclosing.normalise import Frame
+from jaxgeom.problems.enclosing.first_order import Record, dual_of, first_record
+from jaxgeom.problems.enclosing.normalise import Frame, kept, local
 from jaxgeom.solvers.first_order import saddle
 from jaxgeom.solvers.first_order.blocks import counted_block
 from jaxgeom.solvers.verdict import Solution
@@ -37,10 +37,11 @@ class _State(NamedTuple):
 
 
 def solve(frame: Frame, options: Options) -> Solution:
-    dual = local_dual(frame)
+    points = local(frame.cloud, frame.origin, frame.scale)
+    dual = dual_of(points, kept(frame.cloud))
     assert options.key is not None
     rotation_key, key = jax.random.split(options.key)
-    blocks = saddle.blocks_of(dense_only(dual.points), rotation_key)
+    blocks = saddle.blocks_of(dense_only(points), rotation_key)
     count = len(blocks.columns)
     iterate = saddle.start(blocks.columns, jnp.where(dual.mask, -dual.halves, np.inf))
 

@@ -98,6 +98,7 @@ def _with_proof(faces: Faces, rtol: Array, s: Search) -> Search:
     """After a projection has ended: takes the bound that the certificate will find."""
     dual, excess = dual_of(faces, on_simplex(s.projection.weights, faces.live), None, rtol)
     proved = s.record._replace(weights=dual.weights, bound=dual.bound)
+    # Dropping rows can spoil the weights, so it is not tried if bounds on variables serve cheaply.
     serves = (dual.bound < np.inf) & (dual.surcharge <= _TAIL_FRACTION * rtol * jnp.abs(dual.bound))
     again = dual_feasibility.without_tiny_weights(faces, s.projection, excess)
     return s._replace(

@@ -12,7 +12,7 @@ from jaxgeom.backends.xla_cpu import stored, sum_over_columns
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import max_abs, norm
 from jaxgeom.linalg.floats import bits, tiny
-from jaxgeom.linalg.matrices import Columns, Matrix, Sparse, dense_only
+from jaxgeom.linalg.matrices import Common, Matrix, Sparse, dense_only
 from jaxgeom.problems.polyhedra.equalities import (
     Factors,
     RoundedRows,
@@ -82,7 +82,12 @@ def unit_faces(A: Matrix, b: Array, mask: Array | None) -> tuple[Matrix, Array, 
     broken = counted & (jnp.isnan(b) | ~jnp.isfinite(sizes) | subnormal)
     usable = counted & ~broken
     sizes, b = jnp.where(usable, sizes, 0), jnp.where(usable, b, 0)
-    normals, offsets, zero = matrices.unit_rows(matrices.keep_rows(A, usable), b, sizes)
+    normals: Matrix
+    if isinstance(A, Common):  # its unit rows must not depend on the problem
+        values, offsets, zero = matrices.unit_rows(A.finite_rows()[0].values, b)
+        normals, zero = Common(values, usable), zero | ~usable
+    else:
+        normals, offsets, zero = matrices.unit_rows(matrices.keep_rows(A, usable), b, sizes)
     false = (zero & (b < 0)) | (offsets == -np.inf)
     return normals, jnp.where(zero | false, np.inf, offsets), false, broken
 
@@ -176,7 +181,7 @@ def magnitudes_of(faces: Faces) -> Matrix:
 
 def product_magnitudes(faces: Faces, x: Array) -> Array:
     """`|a| @ |x|` for each row: the magnitude of `a @ x`."""
-    if isinstance(faces.normals, Sparse | Columns) or faces.rounding is not None:
+    if not isinstance(faces.normals, Array) or faces.rounding is not None:
         return matrices.matvec(magnitudes_of(faces), jnp.abs(x))
     # This form stores no copy of a large matrix.
     normals = faces.normals

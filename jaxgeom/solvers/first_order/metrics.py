@@ -11,7 +11,8 @@ from jaxgeom.backends.loops import scan
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, matmul, matvec
 from jaxgeom.linalg.floats import eps, quotient
-from jaxgeom.linalg.matrices import Matrix, Sparse, dense_only
+from jaxgeom.linalg.matrices import Common, Matrix, Sparse, dense_only
+from jaxgeom.linalg.row_blocks import scan_rows
 
 # Above this dimension, forming and inverting M costs far more than a block of steps.
 _MOST_WHITENED = 512
@@ -41,11 +42,20 @@ def inverse_by_sweeps(matrix: Array) -> Array:
     return -scan(sweep, matrix, jnp.eye(len(matrix), dtype=matrix.dtype))[0]
 
 
+def _moments(rows: Matrix, weights: Array) -> Array:
+    def of(rows: Array, weights: Array) -> Array:
+        return matmul(rows.T * weights[None], rows)
+
+    if not isinstance(rows, Common):
+        return of(dense_only(rows), weights)
+    zero, weights = jnp.zeros(rows.shape[1:] * 2, rows.dtype), jnp.where(rows.kept, weights, 0)
+    return scan_rows(lambda sum, *block: (sum + of(*block), None), zero, rows.values, weights)[0]
+
+
 def whitening(rows: Matrix, weights: Array) -> Array:
     """The inverse of `M` plus the ridge, or the identity if rounding makes that fail."""
-    rows = dense_only(rows)
     identity = jnp.eye(rows.shape[1], dtype=weights.dtype)
-    moments = matmul(rows.T * weights[None], rows) + RIDGE * eps(weights) * identity
+    moments = _moments(rows, weights) + RIDGE * eps(weights) * identity
     # On a busy CPU, LAPACK's threads can wait for each other a hundred times longer than they work.
     on_cpu = inverse_by_sweeps if len(moments) <= _MOST_SWEPT else inverse_by_cholesky
     inverse = lax.platform_dependent(moments, cpu=on_cpu, default=inverse_by_cholesky)

@@ -1,6 +1,7 @@
 """The shape of the first-order programs, and their steps when a batch runs in lockstep."""
 
 import functools
+import itertools
 
 import jax
 import jax.extend
@@ -9,7 +10,10 @@ import numpy as np
 import pytest
 
 import jaxgeom as jg
+from experiments import structured
 from jaxgeom import Status, paper
+from jaxgeom.backends.contexts import LOCKSTEP
+from jaxgeom.backends.loops import when
 from jaxgeom.inputs.options import GivenOptions, with_defaults
 from jaxgeom.problems.enclosing import api as enclosing
 from jaxgeom.problems.enclosing.normalise import Cloud
@@ -48,14 +52,18 @@ def control_flow(jaxpr):
 
 
 ONE_LOOP, DRAW = "while(scan())", "while() "  # the rotation is drawn again if it is poor
-SLIVER = " while()"  # a loop of at most one turn, in the certificate
+# `while()` is a loop of at most one turn. Here they bound a sliver, and the variables' ranges.
+CERTIFICATE, PROOF = " while()" * 3, "while(while())"
 PROGRAMS = {
     "enclosing": (functools.partial(solve_one, "enclosing", "accelerated"), ONE_LOOP),
-    "inscribed": (functools.partial(solve_one, "inscribed", "accelerated"), ONE_LOOP + SLIVER),
+    "inscribed": (
+        functools.partial(solve_one, "inscribed", "accelerated"),
+        f"while(while() scan() {PROOF})" + CERTIFICATE,  # the first whitens
+    ),
     "enclosing saddle": (functools.partial(solve_one, "enclosing", "saddle"), DRAW + ONE_LOOP),
     "inscribed saddle": (
         functools.partial(solve_one, "inscribed", "saddle"),
-        DRAW + "while(scan() scan())" + SLIVER,
+        DRAW + f"while(while(scan()) while(scan()) {PROOF})" + CERTIFICATE,
     ),
     "Algorithm 2": (
         lambda A, b: paper.max_ib_sp_solver(A, b, 0.1, 2, KEY),
@@ -111,6 +119,30 @@ def test_accelerated_proves_badly_conditioned_polyhedra(shape):
         assert balls.radius[i] == pytest.approx(inscribed_radius(A[i], b[i]), 1.1e-3, 1e-12)
     for i in range(3):
         check_inscribed(A[i], b[i], jax.tree.map(lambda field, i=i: field[i], balls), 1e-3)
+
+
+@pytest.mark.parametrize("shape", [(256, 8), pytest.param((700, 28), marks=pytest.mark.slow)])
+def test_accelerated_proves_sampled_polytopes_in_float32(shape):
+    drawn = itertools.islice(structured.sampled(np.random.default_rng(0), *shape), 24)
+    A, b = map(np.float32, zip(*drawn, strict=True))
+    balls = jg.max_inscribed_ball(A, b, method="accelerated", rtol=1e-2, max_steps=3000)
+    expected = np.array([*map(inscribed_radius, A, b)])
+    assert balls.ok.all() and (balls.bound <= 1.0101 * balls.radius).all()
+    assert (balls.radius <= expected + 1e-5).all() and (expected <= balls.bound + 1e-5).all()
+
+
+def test_a_batch_skips_work_that_no_problem_needs():
+    """XLA would move work that does not read the state out of the loop of `when`."""
+
+    def maybe(needed, matrix):
+        return when(needed, lambda _: jnp.sin(matrix), jnp.zeros_like(matrix))
+
+    with LOCKSTEP("cpu"):
+        program = jax.jit(jax.vmap(maybe)).lower(np.array([False, True]), np.ones((2, 3))).compile()
+    assert "/sin" not in program.as_text().partition("\nENTRY")[2]
+    np.testing.assert_allclose(
+        program(np.array([False, True]), np.ones((2, 3)))[:, 0], np.sin([0, 1])
+    )
 
 
 @pytest.mark.slow
