@@ -78,6 +78,15 @@ def batch(rng: Generator, kind: str, shape: list[int], family: str = "plain") ->
     return (_points(rng, shape, family),) if kind == "enclosing" else _polytopes(rng, shape, family)
 
 
+def sharing(rng: Generator, kind: str, shape: list[int], family: str) -> dict[str, np.ndarray]:
+    """A batch with one matrix, as keywords: random halves of the points, or the faces moved out."""
+    matrix, *offsets = (array[0] for array in batch(rng, kind, [1, *shape[1:]], family))
+    chance = rng.random(shape[:2])
+    if kind == "enclosing":
+        return {"points": matrix, "mask": chance < 0.5}
+    return {"A": matrix, "b": offsets[0] + chance}
+
+
 def single(rng: Generator, kind: str, rows: int, dim: int) -> Problem:
     return tuple(array[0] for array in batch(rng, kind, [1, rows, dim]))
 

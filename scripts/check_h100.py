@@ -8,7 +8,10 @@ It needs `ptxas`, and JAX 0.10.2 with its CUDA plugin:
 With `--all`, it also solves the public files in the folder JAXGEOM_DATA by the CUDA program.
 """
 
+import functools
+import itertools
 import json
+import math
 import os
 import re
 import sys
@@ -43,6 +46,7 @@ BUDGETS = [
     ("enclosing", [128, 256, 128], "solve", 1100, 12),
     ("inscribed", [4096, 32, 3], "solve", 400, 8),
     ("inscribed", [128, 256, 32], "solve", 2000, 20),
+    ("inscribed", [64, 256, 64], "accelerated", 6000, 40),
 ]
 ALWAYS = 12
 
@@ -60,6 +64,21 @@ def counts(budgets: list) -> Iterator[Check]:
         within &= call != "ellipsoid" or steps.max() <= 3 * steps.mean()
         found = f"{cost.launches} launches of {launches}, {cost.waits} waits of {waits}"
         yield f"{kind} {shape} {call}: {found}", within and bool(cost.result[0].ok.all())
+
+
+def shared_matrix() -> Iterator[Check]:
+    """No array may be as large as a copy of the matrix for each problem."""
+    shape, placed = [23, 5003, 90], SingleDeviceSharding(h100s()[0])
+    for kind, method in itertools.product(problems.KINDS, ("exact", "accelerated")):
+        given = problems.sharing(np.random.default_rng(0), kind, shape, "plain")
+        given = {
+            name: jax.ShapeDtypeStruct(x.shape, bool if name == "mask" else "f4", sharding=placed)
+            for name, x in given.items()
+        }
+        solve = jax.jit(functools.partial(problems.SOLVERS[kind], method=method))
+        scratch = solve.lower(**given).compile().memory_analysis().temp_size_in_bytes
+        text = f"{kind} {shape} {method} with one matrix plans {scratch / 1e6:.1f} MB"
+        yield text, scratch < 4 * math.prod(shape) * 0.6
 
 
 def four_devices() -> Check:
@@ -101,6 +120,8 @@ def checks(everything: bool) -> Iterator[Check]:
     yield from counts(BUDGETS if everything else BUDGETS[:ALWAYS])
     yield four_devices()
     yield wide_problems()
+    if everything:
+        yield from shared_matrix()
     if everything and os.environ.get("JAXGEOM_DATA"):
         yield from public_files(Path(os.environ["JAXGEOM_DATA"]))
 
