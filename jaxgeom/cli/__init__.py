@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from jaxgeom import __version__
 
 _EPILOG = """exit status: 0 if every answer is proved (OPTIMAL, EMPTY, UNBOUNDED), 1 if one is not,
-2 if an input was unusable"""
+2 if an input was unusable or an output could not be written"""
 
 
 def _tolerance(text: str) -> float:
@@ -101,6 +101,11 @@ def _check_targets(parser: argparse.ArgumentParser, args: argparse.Namespace) ->
         parser.error("--plot draws one file")
 
 
+def discard_output() -> None:
+    """Or Python would fail again when it flushes standard output at the end."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     args = parser.parse_args(argv)
@@ -117,5 +122,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard_output()
         return 141

@@ -1,12 +1,13 @@
 """What `jaxgeom enclose` and `jaxgeom inscribe` do."""
 
 import argparse
+import contextlib
 import io
 import json
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxgeom as jg
-from jaxgeom.cli import cache, globe, progress
+from jaxgeom.cli import cache, discard_output, globe, progress
 from jaxgeom.extras import require
 from jaxgeom.io import Points, Polyhedron, files, numpy_files, results
 from jaxgeom.io.contents import DEGREES
@@ -166,7 +167,23 @@ def _tell(path: str, message: object) -> None:
         message = message.strerror
     if isinstance(message, MemoryError) and not str(message):
         message = "the memory ran out; free some, or solve a smaller problem"
-    print(_printable(f"jaxgeom: {path}: {message}"), file=sys.stderr)
+    with contextlib.suppress(OSError):  # there is nowhere left to say so
+        print(_printable(f"jaxgeom: {path}: {message}"), file=sys.stderr)
+
+
+def _printed(lines: Iterable[str]) -> bool:
+    """False if standard output fails. The work goes on, since --output may still take it."""
+    try:
+        for line in lines:
+            print(line)
+        print(end="", flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        _tell("standard output", error)
+        discard_output()
+        return False
+    return True
 
 
 def _draw(contents: Points | Polyhedron, ball: Any, args: argparse.Namespace) -> None:
@@ -214,9 +231,9 @@ def _one_file(path: str, args: argparse.Namespace, records: list[Record]) -> int
         _tell(path, "the polyhedron is flat; --relative solves it within its affine hull")
     found = _records(path, ball, contents.labels if contents else None, units, names)
     records += found
-    for record in found:
-        print(json.dumps(record.as_json()) if args.json else _readable(record))
     code = 0 if all(record.status in _PROVED for record in found) else 1
+    if not _printed(json.dumps(r.as_json()) if args.json else _readable(r) for r in found):
+        code = 2
     if any(record.status == "INVALID" for record in found):
         gaps = args.command == "enclose" and not args.skip_missing
         advice = "; --skip-missing drops the rows with NaN" if gaps else ""

@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import gzip
 import io
@@ -245,3 +246,12 @@ def test_a_damaged_cache_heals(file, tmp_path):
         again = subprocess.run(command, env=env, capture_output=True, check=True)
         assert (again.stdout, again.stderr) == (first.stdout, first.stderr)
     assert entries and all(entry.read_bytes() != b"damage" for entry in entries)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="the system has no full device")
+def test_a_full_disk_for_standard_output_is_named_and_loses_no_result(file, capsys, tmp_path):
+    points, saved = file("a.csv", "x,y\n0,0\n6,8\n"), tmp_path / "saved.json"
+    with open("/dev/full", "w") as full, contextlib.redirect_stdout(full):
+        assert cli.main(["enclose", str(points), str(points), "--output", str(saved)]) == 2
+    assert capsys.readouterr().err.count("standard output: No space left on device") == 1
+    assert saved.read_text().count('"OPTIMAL"') == 2
