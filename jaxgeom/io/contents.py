@@ -12,6 +12,7 @@ MAX_TEXT_BYTES = 2**28  # text, JSON and meshes
 MAX_ARRAY_BYTES = 2**34  # one array in memory
 MAX_DIMENSION = 100_000
 MAX_NESTING = 32
+MAX_XML_NESTING = 100
 MAX_TOKEN = 10_000
 
 DEGREES = "deg"

@@ -59,7 +59,7 @@ FORMATS = (
     Format("Parquet", "parquet pq", r"PAR1[\x00-\x08\x15-\x19]", sheets.read_parquet),
     Format("LAS", "las laz", r"LASF(?s:.{0,100})\x00", scans.read_las, True),
     Format("GLB", "glb", r"glTF.\x00", scenes.read_gltf, True),
-    Format("3MF", "3mf", r"zip:(?i:.*\.model)$", three_mf.read, True),
+    Format("3MF", "3mf", r"zip:(?i:.*\.model|3d/.*\.xml)$", three_mf.read, True),
     Format("PLY", "ply", r"\s*ply\s+(format|comment)", meshes.read_ply, True),
     Format("STL", "stl", r"(?i)\s*solid[^\n]*\n\s*(facet|endsolid)", meshes.read_stl, True),
     Format("PCD", "pcd", rf"{_COMMENTS}(VERSION.*\s+)?FIELDS .*\s+SIZE ", scans.read_pcd, True),

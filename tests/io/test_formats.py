@@ -216,6 +216,18 @@ def test_3mf_parts_in_other_files_keep_their_own_ids_and_units(file):
     assert points.unit == "ft"
 
 
+def test_3mf_components_that_share_a_mesh_are_told_apart_by_their_order(file):
+    pair = """<object id="2"><components><component objectid="1"/>
+      <component objectid="1" transform="1 0 0 0 1 0 0 0 1 5 0 0"/></components></object>"""
+    model = zipfile.ZipFile(io.BytesIO(three_mf(pair, '<item objectid="2"/>'))).read(
+        "3D/3dmodel.model"
+    )
+    settings = """<config><object id="2"><part id="1" subtype="support_blocker"/>
+      <part id="1" subtype="normal_part"/></object></config>"""
+    package = {"3D/3dmodel.model": model, "Metadata/model_settings.config": settings}
+    same_rows(read_points(file("a.3mf", zipped(package))).points, np.add(POINTS, [5, 0, 0]))
+
+
 def test_old_laz_is_named_and_not_called_damaged(file):
     body = bytearray(SAME_POINTS["cloud.laz"])
     body[body.index(b"laszip encoded") + 52] = 1
@@ -286,6 +298,15 @@ REFUSED = {
     "boolean.3mf": (
         three_mf('<object id="2"><booleanshape objectid="1"/></object>', '<item objectid="2"/>'),
         "Boolean shapes are not read",
+    ),
+    "deep.3mf": (three_mf("<a>" * 6000 + "</a>" * 6000), "limit of 100"),
+    "deep.xlsx": (zipped({"xl/workbook.xml": "<a>" * 6000 + "</a>" * 6000}), "limit of 100"),
+    "beams.3mf": (
+        three_mf(
+            '<object id="2"><b:beamlattice xmlns:b="/3dmanufacturing/b"/></object>',
+            '<item objectid="2"/>',
+        ),
+        "beam lattices are not read",
     ),
     "error.xlsx": (xlsx([["x", "y"], [1, 2], [3, "#DIV/0!"]]), "row 3, column y: '#DIV/0!'"),
     "null.parquet": (parquet({"x": [1, None], "y": [2, 3]}), "row 2, column x.*--skip-missing"),

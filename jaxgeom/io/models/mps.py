@@ -6,7 +6,8 @@ import re
 from collections.abc import Callable, Iterator
 
 from jaxgeom.io.contents import FileError, Polyhedron, shown
-from jaxgeom.io.models.programs import NUMBER, USER_CUTS, Program, Unread, limit, number
+from jaxgeom.io.models.programs import NUMBER, SCENARIOS, USER_CUTS, Program, Unread, limit, number
+from jaxgeom.io.models.writers import writer_of
 from jaxgeom.io.sources import Source
 from jaxgeom.io.text import check_tokens
 
@@ -25,7 +26,16 @@ _UNREAD = {
     "PWLCON": "piecewise linear constraints",
 }
 _SECTIONS = {"COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA", *_ROWS, *_OBJECTIVE, *_UNREAD}
-_WITH_A_WORD = {"OBJSENSE", "OBJSENCE", "OBJNAME", "QSECTION", "QCMATRIX"}
+_WITH_A_WORD = {
+    "OBJSENSE",
+    "OBJSENCE",
+    "OBJNAME",
+    "QSECTION",
+    "QCMATRIX",
+    "RHS",
+    "RANGES",
+    "BOUNDS",
+}
 _FIXED_FIELDS = (0, 4, 14, 22, 39, 47, 72)  # where each starts, with the blanks around numbers
 
 # What a type of bound makes of the lower and the upper bound. NaN stands for the line's value.
@@ -49,8 +59,8 @@ def _fixed_fields(line: str) -> list[str]:
 
 
 class _Reader:
-    def __init__(self) -> None:
-        self.program, self.line, self.section = Program(), 0, "NAME"
+    def __init__(self, writer: str | None) -> None:
+        self.program, self.line, self.section = Program(writer), 0, "NAME"
         self.rows: dict[str, int] = {}
         self.senses: list[str] = []
         self.column: int | None = None
@@ -79,6 +89,9 @@ class _Reader:
             return word
         if word in _WITH_A_WORD and len(words) == 2 and not NUMBER.fullmatch(words[1]):
             return word
+        # Gurobi adds a level, or a count.
+        if len(words) == 2 and words[1].isdigit() and words[0] not in self.rows:
+            return word if word in ("LAZYCONS", "SCENARIOS") and self.rows else None
         return word if word in _SECTIONS and len(words) == 1 else None
 
     def is_unknown_heading(self, line: str, words: list[str]) -> bool:
@@ -103,12 +116,15 @@ class _Reader:
             raise FileError("expected a row and a value")
         for place in range(len(words) % 2, len(words), 2):
             if words[place] not in self.rows:
-                raise FileError(f"the row {shown(words[place])} is not in ROWS")
+                spaces = "; a name with a space must fit the fixed columns" * (len(words) > 3)
+                raise FileError(f"the row {shown(words[place])} is not in ROWS{spaces}")
             yield words[place], number(words[place + 1])
 
     def store(self, words: list[str], column: int) -> None:
         for name, value in self.pairs(words):
             row = self.rows[name]
+            if self.senses[row] == "N" and self.section == "COLUMNS" and value:
+                self.program.costs.add(column)
             if self.senses[row] != "N":
                 if (row, column) in self.values[self.section]:
                     raise FileError(f"the row {shown(name)} has a value here already")
@@ -138,6 +154,11 @@ class _Reader:
             self.marked = words[-1] == "'INTORG'"
             return
         if len(words) % 2:
+            if self.program.columns.get(words[0], self.column) != self.column:
+                self.program.notes.append(
+                    "the lines of a variable that do not follow each other are merged; "
+                    "some solvers make two variables of them"
+                )
             self.column = self.program.column(words[0])
         if self.column is None:
             raise FileError("expected a variable, a row and a value")
@@ -156,18 +177,11 @@ class _Reader:
         value = math.inf if bare else number(rest.pop())
         if not self.counts(rest[:-1]):
             return
-        if not rest or rest[-1] not in program.columns:
+        # OR-Tools leaves a variable that is in no row out of COLUMNS.
+        if not rest or (rest[-1] not in program.columns and program.writer != "OR-Tools"):
             raise FileError("this variable has a bound, but is not in COLUMNS")
-        column = program.columns[rest[-1]]
-        for bounds, new in zip((program.lower, program.upper), _BOUNDS[kind], strict=True):
-            if new is not None:
-                new = value if math.isnan(new) else new
-                if bounds.get(column, new) != new:
-                    program.notes.append(
-                        "of two bounds on one side of a variable the later counts; "
-                        "some solvers keep the earlier"
-                    )
-                bounds[column] = new
+        column = program.column(rest[-1])
+        program.bound(column, *(value if new and math.isnan(new) else new for new in _BOUNDS[kind]))
         self.unbounded_integers.discard(column)
         if kind in ("BV", "LI", "UI", "SI"):
             program.integers.add(column)
@@ -191,7 +205,8 @@ class _Reader:
             if line.startswith("*") or not (words := self.uncommented(line.split())):
                 continue
             if section := self.heading(words):
-                if section == "ENDATA":
+                if section in ("ENDATA", "SCENARIOS"):
+                    self.program.notes += [SCENARIOS] * (section == "SCENARIOS")
                     return
                 self.section = section
             elif self.is_unknown_heading(line, words):
@@ -213,19 +228,17 @@ class _Reader:
         program = self.program
         program.entries = [(*place, value) for place, value in self.values["COLUMNS"].items()]
         program.limits = list(map(self.limits, range(len(self.senses))))
+        program.labels = dict(enumerate(self.rows))
         if self.unbounded_integers:
             program.upper |= dict.fromkeys(self.unbounded_integers, 1)
             program.notes.append(
                 "integers without bounds lie from 0 to 1, as in CPLEX; some solvers set no limit"
             )
-        if free := [
-            j for j, value in program.upper.items() if value < 0 and j not in program.lower
-        ]:
-            program.lower |= dict.fromkeys(free, -math.inf)
-            program.notes.append(
-                "a variable with only a negative upper bound has no lower bound, as in CPLEX; "
-                "some solvers keep 0"
-            )
+        program.free_below(
+            [column for column, value in program.upper.items() if value < 0],
+            "a variable with only a negative upper bound has no lower bound, as in CPLEX; "
+            "some solvers keep 0",
+        )
         return program
 
 
@@ -237,7 +250,7 @@ def read(source: Source) -> Polyhedron:
     for place, line in enumerate(lines, 1):
         check_tokens(line.split(), place)
     for fields in str.split, _fixed_fields:
-        reader = _Reader()
+        reader = _Reader(writer_of(source.text))
         try:
             reader.read(lines, fields)
         except Unread:

@@ -7,11 +7,12 @@ import re
 import numpy as np
 
 from jaxgeom.io.contents import FileError, Polyhedron, shown
-from jaxgeom.io.models import common
+from jaxgeom.io.models import common, writers
 from jaxgeom.io.sources import Source
 
 NUMBER = re.compile(r"(?i)[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][-+]?[0-9]+)?|inf(?:inity)?)")
 USER_CUTS = "user cuts are ignored, since they are no part of the model"
+SCENARIOS = "the scenarios are ignored, and the base model is read"
 _INFINITE = 1e20  # solvers write such a number for no limit
 
 
@@ -36,9 +37,12 @@ def limit(value: float) -> float:
 class Program:
     """A variable lies from 0 upwards, unless it has an entry in `lower` or `upper`."""
 
+    writer: str | None = None
     columns: dict[str, int] = dataclasses.field(default_factory=dict)
     entries: list[tuple[int, int, float]] = dataclasses.field(default_factory=list)
     limits: list[tuple[float, float]] = dataclasses.field(default_factory=list)  # of each row
+    labels: dict[int, str] = dataclasses.field(default_factory=dict)  # of rows
+    costs: set[int] = dataclasses.field(default_factory=set)  # the columns in the objective
     lower: dict[int, float] = dataclasses.field(default_factory=dict)
     upper: dict[int, float] = dataclasses.field(default_factory=dict)
     integers: set[int] = dataclasses.field(default_factory=set)
@@ -48,12 +52,29 @@ class Program:
     def column(self, name: str) -> int:
         return self.columns.setdefault(name, len(self.columns))
 
+    def bound(self, column: int, lower: float | None, upper: float | None) -> None:
+        for bounds, new in (self.lower, lower), (self.upper, upper):
+            if new is not None:
+                if bounds.get(column, limit(new)) != limit(new):
+                    self.notes.append(
+                        "of two bounds on one side of a variable the later counts; "
+                        "some solvers keep the earlier"
+                    )
+                bounds[column] = limit(new)
+
+    def free_below(self, columns: list[int], note: str) -> None:
+        """Those without a stated lower bound get none."""
+        if free := [column for column in columns if column not in self.lower]:
+            self.lower |= dict.fromkeys(free, -math.inf)
+            self.notes.append(note)
+
     def polyhedron(self, source: Source) -> Polyhedron:
+        added, added_rows = writers.added_variables(self)
         source.notes += [*dict.fromkeys(self.notes), common.OBJECTIVE]
         dim = len(self.columns)
         lower, upper = np.zeros(dim), np.full(dim, np.inf)
         for bounds, given in (lower, self.lower), (upper, self.upper):
-            bounds[list(given)] = list(map(limit, given.values()))
+            bounds[list(given)] = list(given.values())
         if whole := len(self.integers):
             source.notes.append(f"integrality is ignored, for {whole:,} of the variables")
         if semi := list(self.semi_continuous):
@@ -64,4 +85,7 @@ class Program:
         matrix = common.matrix_of(self.entries, (len(self.limits), dim))
         matrix.eliminate_zeros()
         low, high = np.reshape(self.limits, (-1, 2)).T
-        return common.polyhedron(matrix, (low, high), (lower, upper), list(self.columns), source)
+        names = [name for name, column in self.columns.items() if column not in added]
+        rows, columns = np.delete(np.arange(len(low)), [*added_rows]), [*map(self.column, names)]
+        sides, ends = (low[rows], high[rows]), (lower[columns], upper[columns])
+        return common.polyhedron(matrix[rows][:, columns], sides, ends, names, source)

@@ -1,57 +1,76 @@
 """Flux models in SBML, through libSBML. Each is `S v = 0` within bounds."""
 
-import functools
+import io
 import math
-import operator
 import re
 from typing import Any
+from xml.parsers.expat import ExpatError
 
 import numpy as np
 
 from jaxgeom.extras import require
-from jaxgeom.io.contents import MAX_NESTING, FileError, Polyhedron, shown
-from jaxgeom.io.models import common
+from jaxgeom.io import markup
+from jaxgeom.io.contents import MAX_TOKEN, FileError, Polyhedron, shown
+from jaxgeom.io.models import common, mathml
 from jaxgeom.io.sources import Source
 
-_REMARKS = re.compile(r"<(notes|annotation)>.*?(?:</\1>|\Z)", re.DOTALL)
-_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_REMARKS = re.compile(r"<!--.*?(?:-->|\Z)|<(notes|annotation)>.*?(?:</\1>|\Z)", re.DOTALL)
+
+
+def _check_attributes(_: None, tag: str, values: dict[str, str]) -> None:
+    """libSBML itself refuses most that it cannot read, but not these of SBML's level 1."""
+    if len(values.get("formula", "")) > MAX_TOKEN:
+        raise FileError(f"a formula is longer than the limit of {MAX_TOKEN:,} characters")
+    denominator = values.get("denominator", "1")
+    if not (mathml.is_real(denominator) and abs(float(denominator)) < 2**31):
+        raise FileError(f"the denominator {shown(denominator)} is not an integer below 2^31")
+
+
+def _stated(holder: Any) -> float:
+    return holder.getValue() if holder.isSetValue() else math.nan
 
 
 class _Values:
     """Of parameters and stoichiometries, where a formula takes the place of the stated number."""
 
-    def __init__(self, model: Any) -> None:
-        self.model, self.known = model, dict[str, float]()
-        self.formulas = {r.getVariable(): r for r in model.getListOfRules() if r.isAssignment()}
-        self.formulas |= {a.getSymbol(): a for a in model.getListOfInitialAssignments()}
+    def __init__(self, model: Any, formulas: list[str]) -> None:
+        self.model, self.formulas, self.known = model, formulas, dict[str, float]()
+        rules = list(model.getListOfRules()) if model.getLevel() > 1 else []
+        setters = [(rule.getVariable(), rule) for rule in rules if rule.isAssignment()]
+        setters += [(each.getSymbol(), each) for each in model.getListOfInitialAssignments()]
+        self.setters: dict[str, list[Any]] = {}
+        for name, setter in setters:
+            if len(self.formula(setter)):  # without one, the stated value stands
+                self.setters.setdefault(name, []).append(setter)
+        algebraic = (self.formula(rule).iter("ci") for rule in rules if rule.isAlgebraic())
+        self.algebraic = {(node.text or "").strip() for nodes in algebraic for node in nodes}
+        self.algebraic -= {rule.getVariable() for rule in rules}
 
-    def evaluated(self, node: Any, depth: int) -> float:
-        """NaN for anything but arithmetic on numbers and parameters."""
-        if node is None or depth > MAX_NESTING:
-            return math.nan
-        if node.isNumber():
-            return node.getValue()
-        if node.isName():
-            holder = self.model.getParameter(node.getName())
-            return math.nan if holder is None else self.of(holder, holder.getValue(), depth + 1)
-        terms = [self.evaluated(node.getChild(i), depth + 1) for i in range(node.getNumChildren())]
-        symbol = node.getCharacter()
-        if symbol not in _OPERATORS or not terms or (symbol == "/" and 0 in terms[1:]):
-            return math.nan
-        return -terms[0] if node.isUMinus() else functools.reduce(_OPERATORS[symbol], terms)
+    def formula(self, setter: Any) -> mathml.Formula:
+        place = setter.getMath()
+        return mathml.parsed("<math/>" if place is None else self.formulas[int(place.getValue())])
 
-    def of(self, holder: Any, stated: float, depth: int = 0) -> float:
+    def parameter(self, name: str, level: int = 0) -> float:
+        holder = self.model.getParameter(name)
+        return math.nan if holder is None else self.of(holder, _stated(holder), level)
+
+    def of(self, holder: Any, stated: float, level: int = 0) -> float:
         name = holder.getId()
-        if name not in self.formulas:
+        if name in self.algebraic and not holder.getConstant():
+            raise FileError(f"the algebraicRule that decides {shown(name)} is not read")
+        if name not in self.setters:
             return stated
         if name not in self.known:
-            self.known[name] = self.result(self.formulas[name], name, depth)
+            first, *others = (self.result(setter, name, level) for setter in self.setters[name])
+            if any(other != first for other in others):
+                raise FileError(f"{shown(name)} has conflicting assignments")
+            self.known[name] = first
         return self.known[name]
 
-    def result(self, formula: Any, name: str, depth: int = 0) -> float:
-        if math.isnan(value := self.evaluated(formula.getMath(), depth)):
+    def result(self, setter: Any, name: str, level: int = 0) -> float:
+        if math.isnan(value := mathml.evaluated(self.formula(setter), self.parameter, level)):
             raise FileError(
-                f"the {formula.getElementName()} of {shown(name)} is not read: only + - * / on "
+                f"the {setter.getElementName()} of {shown(name)} is not read: only + - * / on "
                 "numbers and parameters is evaluated"
             )
         return value
@@ -59,25 +78,28 @@ class _Values:
     def stoichiometry(self, term: Any) -> float:
         if term.isSetStoichiometryMath():
             return self.result(term.getStoichiometryMath(), term.getSpecies())
-        return self.of(term, term.getStoichiometry() / term.getDenominator())
+        return self.of(term, term.getStoichiometry() / (term.getDenominator() or math.nan))
 
 
 def _flux_bounds(
     values: _Values, reaction: Any, listed: dict[str, list[Any]]
 ) -> list[float | None]:
     """From fbc's parameters, its first version's list, or the kinetic law of an older file."""
-    plugin, law = reaction.getPlugin("fbc"), reaction.getKineticLaw()
+    plugin, law, own = reaction.getPlugin("fbc"), reaction.getKineticLaw(), reaction.getId()
     names = (plugin.getLowerFluxBound(), plugin.getUpperFluxBound()) if plugin else ("", "")
     bounds: list[float | None] = []
-    for name, legacy, other in zip(
-        names, ("LOWER_BOUND", "UPPER_BOUND"), ("less", "greater"), strict=True
-    ):
-        holders = [b for b in listed.get(reaction.getId(), []) if other not in b.getOperation()]
-        holder = holders[0] if holders else law and law.getParameter(legacy)
-        if name and (holder := values.model.getParameter(name)) is None:
-            raise FileError(f"the bound {shown(name)} of {shown(reaction.getId())} is not defined")
-        stated = None if holder is None else holder.getValue()
-        bounds.append(values.of(holder, holder.getValue()) if name else stated)
+    for name, side, other in zip(names, ("lower", "upper"), ("less", "greater"), strict=True):
+        if name and values.model.getParameter(name) is None:
+            raise FileError(f"the bound {shown(name)} of {shown(own)} is not defined")
+        found = [values.parameter(name)] if name else []
+        found += [_stated(b) for b in listed.get(own, []) if other not in b.getOperation()]
+        if not found and law and (holder := law.getParameter(f"{side.upper()}_BOUND")):
+            found = [_stated(holder)]
+        if any(map(math.isnan, found)):
+            raise FileError(f"the {side} bound of {shown(own)} is not a number")
+        if len(set(found)) > 1:
+            raise FileError(f"{shown(own)} has conflicting {side} bounds")
+        bounds.append(found[0] if found else None)
     return bounds
 
 
@@ -94,23 +116,31 @@ def read(source: Source) -> Polyhedron:
     text = re.sub(r"\A\s*(<\?xml[^>]*>)?", '<?xml version="1.0" encoding="UTF-8"?>', source.text)
     # Most of a model's text is remarks, which libSBML is slow to parse.
     text = _REMARKS.sub(lambda found: "\n" * found[0].count("\n"), text)
+    try:
+        markup.walk(io.BytesIO(text.encode()), _check_attributes)
+    except ExpatError as error:
+        raise FileError(f"not a valid SBML file ({error})") from None
+    text, formulas = mathml.taken_out(text)
     document = libsbml.readSBMLFromString(text)
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.isXML() or error.isFatal():
-            cause = f"line {error.getLine()}: {error.getShortMessage()}"
+    for fault in map(document.getError, range(document.getNumErrors())):
+        if fault.isXML() or fault.isFatal():
+            cause = f"line {fault.getLine()}: {fault.getShortMessage()}"
             raise FileError(f"not a valid SBML file ({cause})")
     if (model := document.getModel()) is None:
         raise FileError("the SBML file holds no model")
     plugin, listed = model.getPlugin("fbc"), dict[str, list[Any]]()
     for bound in plugin.getListOfFluxBounds() if plugin else ():
+        if not bound.isSetOperation():
+            raise FileError(f"a bound of {shown(bound.getReaction())} has no known operation")
         listed.setdefault(bound.getReaction(), []).append(bound)
     if plugin and plugin.getNumUserDefinedConstraints():
         raise FileError("fbc's user-defined constraints are not read; write the model as MPS or LP")
     if (parts := model.getPlugin("comp")) and parts.getNumSubmodels():
         raise FileError("submodels of SBML's package comp are not read; flatten the model first")
 
-    values, species = _Values(model), list(model.getListOfSpecies())
+    values, species = _Values(model, formulas), list(model.getListOfSpecies())
     common.check_unique([entry.getId() for entry in species], "species")
+    common.check_unique([entry.getId() for entry in model.getListOfParameters()], "parameter")
     rows = {entry.getId(): row for row, entry in enumerate(species)}
     names, entries, bounds, missing = [], [], [], 0
     for column, reaction in enumerate(model.getListOfReactions()):

@@ -1,8 +1,12 @@
 """Tables with typed cells: xlsx through openpyxl, and Parquet through pyarrow."""
 
+import contextlib
+import zipfile
 from typing import TYPE_CHECKING
+from xml.parsers.expat import ExpatError
 
 from jaxgeom.extras import require
+from jaxgeom.io import markup
 from jaxgeom.io.contents import (
     MAX_ARRAY_BYTES,
     MAX_TEXT_BYTES,
@@ -47,6 +51,10 @@ def read_xlsx(source: Source) -> Table:
     source.check_archive("xlsx")
     best: tuple[str, list[layout.Row]] | None = None
     with damage("xlsx"):
+        with zipfile.ZipFile(source.stream) as archive:
+            for member in archive.infolist():
+                with archive.open(member) as xml, contextlib.suppress(ExpatError):  # a picture
+                    markup.walk(xml)
         book = openpyxl.load_workbook(source.stream, read_only=True, data_only=True)
         for sheet in book.worksheets:
             rows = _rows(sheet) if sheet.sheet_state == "visible" else []
