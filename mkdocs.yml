@@ -15,13 +15,16 @@ plugins:
         python:
           options:
             show_root_heading: true
+            heading_level: 3
             show_source: false
             filters: ["!^_"]
             separate_signature: true
-            show_if_no_docstring: true
+            show_bases: false
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, returns_multiple_items: false}
 markdown_extensions:
+  - admonition
+  - pymdownx.details
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences
@@ -33,6 +36,7 @@ validation:
 not_in_nav: /examples/
 nav:
   - Overview: index.md
+  - Tutorials: [tutorial-batch.md, tutorial-training.md, tutorial-paper.md]
   - Manual: [batches.md, in-a-model.md, training.md, models.md, ellipsoids.md, files.md, accelerators.md]
-  - Reference: [results.md, precision.md, api.md, reference.md]
+  - Reference: [api.md, results.md, precision.md]
   - Background: [benchmarks.md, paper.md, compare.md, experiments.md, architecture.md]

@@ -6,10 +6,12 @@ XLA, BLAS and the peers size their thread pools when they load, so this module i
 import functools
 import multiprocessing
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 _THREADS = ("OMP", "OPENBLAS", "MKL", "RAYON")
@@ -18,6 +20,18 @@ _THREADS = ("OMP", "OPENBLAS", "MKL", "RAYON")
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def peak_gigabytes() -> float | None:
+    """The most memory that this process has held, or None on Windows."""
+    if sys.platform == "win32":
+        return None
+    if (status := Path("/proc/self/status")).exists():  # Linux's `ru_maxrss` counts the parent's
+        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e9
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def search_path() -> list[str]:

@@ -141,9 +141,10 @@ def plot(
     Returns:
       A `matplotlib.figure.Figure`.
 
-    >>> points = [[0, 0], [4, 0], [0, 3]]
-    >>> plot(jaxgeom.min_enclosing_ball(points), points).axes[0].get_title()
-    'OPTIMAL, radius 2.5'
+    Examples:
+      >>> points = [[0, 0], [4, 0], [0, 3]]
+      >>> plot(jaxgeom.min_enclosing_ball(points), points).axes[0].get_title()
+      'OPTIMAL, radius 2.5'
     """
     figure = require("matplotlib.figure", "plot").Figure(figsize=(6, 6), layout="constrained")
     data, kept = arguments.real_rows("data", data, "n, d")

@@ -16,7 +16,17 @@ from jaxgeom.linalg import graded
 
 
 class Status(enum.IntEnum):
-    """What the certificate proved about one problem."""
+    """What was proved about one problem. A result holds the integer: `Status(int(ball.status))`.
+
+    Attributes:
+      OPTIMAL: the radius is within `rtol` of the optimum, but for rounding.
+      MAX_STEPS: the step limit came before the proof. The radius and the bound are still true.
+      INACCURATE: rounding kept the gap above `rtol`. The radius and the bound are still true.
+      EMPTY: there are no points, or no point satisfies all rows of the polyhedron.
+      UNBOUNDED: balls of any size fit. For an ellipsoid, the polyhedron holds a ray. For a cap,
+        no open hemisphere holds the directions.
+      INVALID: the problem holds NaN, or another value that has no meaning. The radius is NaN.
+    """
 
     OPTIMAL = 0
     MAX_STEPS = 1
@@ -274,7 +284,18 @@ class Ellipsoid(NamedTuple):
 
 
 class StreamedBall(NamedTuple):
-    """A `Ball` for streamed rows: `weights` belong to the rows whose numbers are in `support`."""
+    """A `Ball` for streamed rows, which keeps only the weights that matter.
+
+    Attributes:
+      center: `(d,)`.
+      radius: as in `Ball`.
+      support: the numbers of the rows that have weight, counted across all blocks.
+      weights: one for each row of `support`.
+      bound: as in `Ball`.
+      status: a `Status` code.
+      steps: iterations that the solver took.
+      passes: how many times the blocks were read.
+    """
 
     center: np.ndarray
     radius: np.float64
@@ -290,13 +311,16 @@ class StreamedBall(NamedTuple):
 
     @property
     def gap(self) -> Array:
+        """How far `radius` can be from the optimum."""
         return self._as_ball().gap
 
     @property
     def ok(self) -> Array:
+        """Whether the status is `OPTIMAL`."""
         return self._as_ball().ok
 
     def raise_for_status(self) -> StreamedBall:
+        """As `Ball.raise_for_status`."""
         self._as_ball().raise_for_status()
         return self
 

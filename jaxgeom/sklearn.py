@@ -69,9 +69,10 @@ class SVDD(OutlierMixin, BaseEstimator):
       n_iter_: the steps taken.
       fit_status_: 0 if the gap was proved to be within `tol`, and otherwise 1.
 
-    >>> detector = SVDD(nu=0.5, kernel="linear").fit([[0], [1], [2], [3]])
-    >>> detector.predict([[1], [9]]).tolist(), detector.radius_
-    ([1, -1], 1.5)
+    Examples:
+      >>> detector = SVDD(nu=0.5, kernel="linear").fit([[0], [1], [2], [3]])
+      >>> detector.predict([[1], [9]]).tolist(), detector.radius_
+      ([1, -1], 1.5)
     """
 
     def __init__(

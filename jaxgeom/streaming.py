@@ -226,8 +226,9 @@ def min_enclosing_ball(
     Raises:
       ValueError: the rows differ between two passes.
 
-    >>> float(min_enclosing_ball(lambda: [[[0, 0], [1, 1]], [[6, 8]]]).radius)
-    5.0
+    Examples:
+      >>> float(min_enclosing_ball(lambda: [[[0, 0], [1, 1]], [[6, 8]]]).radius)
+      5.0
     """
     solver = _Solver(kinds.ENCLOSING, _points, _enclose, "the stream", integers.check_points)
     return _Stream(solver, blocks, rtol).result()
@@ -238,11 +239,20 @@ def max_inscribed_ball(
 ) -> StreamedBall:
     """The largest ball inside `A x <= b` for all blocks, which are pairs `(A, b)`.
 
-    They have shapes `(rows, d)` and `(rows,)`. The statuses are those of
-    `jaxgeom.max_inscribed_ball`, and all else is as for `min_enclosing_ball` here.
+    It is solved in float64.
 
-    >>> round(float(max_inscribed_ball(lambda: [([[3, 4]], [12]), (-np.eye(2), [0, 0])]).radius), 9)
-    1.0
+    Args:
+      blocks: returns a fresh iterator of pairs `(A, b)`, of shapes `(rows, d)` and `(rows,)`. It
+        must give the same rows each time.
+      rtol: the gap that counts as optimal, relative to the radius.
+
+    Returns:
+      A `StreamedBall`, with the statuses of `jaxgeom.max_inscribed_ball`.
+
+    Examples:
+      >>> ball = max_inscribed_ball(lambda: [([[3, 4]], [12]), (-np.eye(2), [0, 0])])
+      >>> round(float(ball.radius), 9)
+      1.0
     """
     solver = _Solver(kinds.INSCRIBED, _faces, _inscribe, "b", integers.check_offsets)
     return _Stream(solver, blocks, rtol).result()

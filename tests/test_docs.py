@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for pa
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
     text = page.read_text("utf-8")
     for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
         linked = page.parent / target if target else page
@@ -27,6 +27,9 @@ def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    if page.stem.startswith("tutorial"):
+        shown = "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
+        assert capsys.readouterr().out == shown
 
 
 FUNCTIONS = {
@@ -48,6 +51,15 @@ def test_every_docstring_has_an_example_that_runs(name, monkeypatch, usual_promo
     assert tried and not failed
 
 
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_every_docstring_has_its_sections_and_names_each_argument(name):
+    function = FUNCTIONS[name]
+    text = inspect.getdoc(function)
+    assert "\nExamples:\n" in text and ("\nReturns:\n" in text or inspect.isclass(function))
+    described = re.findall(r"(?m)^  (\w+): ", text.partition("\nArgs:\n")[2].partition("\n\n")[0])
+    assert sorted(described) == sorted(inspect.signature(function).parameters)
+
+
 def test_the_readme_shows_what_it_prints(capsys, usual_promotion):
     code = "\n".join(re.findall(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL))
     exec(code, {})
@@ -55,10 +67,16 @@ def test_the_readme_shows_what_it_prints(capsys, usual_promotion):
     assert printed and all(a.startswith(b) for a, b in zip(shown, printed, strict=True))
 
 
-def test_the_api_page_lists_every_public_name():
-    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("api.md", "paper.md"))
-    for module in (jg, jg.io, jg.paper, jg.sklearn, jg.streaming):
-        assert [name for name in module.__all__ if not re.search(rf"[`.]{name}[`(.]", text)] == []
+def test_the_api_page_has_every_public_name():
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    listed = " ".join(re.findall(r"<!-- docstrings: (.*?) -->", text, re.DOTALL)).split()
+    public = [
+        f"{module.__name__}.{name}".removeprefix("jaxgeom.")
+        for module in (jg, jg.io, jg.paper, jg.sklearn, jg.streaming)
+        for name in module.__all__
+        if not inspect.ismodule(getattr(module, name))
+    ]
+    assert sorted(listed) == sorted(public)
 
 
 def test_the_readmes_figures_are_among_the_benchmarks():

@@ -3,30 +3,21 @@ on: [push, pull_request]
 permissions:
   contents: read
 jobs:
-  tests:
+  checks:
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 60
     strategy:
       fail-fast: false
       matrix:
-        # The first gets the oldest JAX that is declared, and the second the newest.
-        python: ["3.11", "3.13"]
+        stages: [lint docs package, readme, torch lowest, slow, optimised, h100]
+    env:
+      JAXGEOM_TORCH: cpu
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
-          python-version: ${{ matrix.python }}
-      - run: python3 -m venv .venv && .venv/bin/pip install -q -e ".[test]" && .venv/bin/pytest
-      - run: .venv/bin/pip install -q -e ".[torch]" && .venv/bin/pytest -m slow
-  lint-and-package:
-    runs-on: ubuntu-latest
-    timeout-minutes: 20
-    steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
-        with:
-          python-version: "3.11"
-      - run: python3 -m venv .venv && .venv/bin/pip install -q -e ".[test,lint,docs]"
-      - run: .venv/bin/ruff check . && .venv/bin/ruff format --check . && .venv/bin/mypy
-      - run: .venv/bin/mkdocs build --strict
-      - run: bash scripts/check_package.sh
+          # The last is `python3`. The first is for the newest JAX.
+          python-version: |
+            3.13
+            3.11
+      - run: .ci/run ${{ matrix.stages }}

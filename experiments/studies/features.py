@@ -4,7 +4,6 @@ import math
 import re
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -75,15 +74,6 @@ def balls(rng: Generator, shape: list[int]) -> dict[str, Any]:
     return {"µs": 1e6 * ours / len(points), "Clarabel µs": 1e6 * theirs / len(offsets)}
 
 
-def _peak_gigabytes() -> float | None:
-    status = Path("/proc/self/status")
-    return (
-        int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e9
-        if status.exists()
-        else None
-    )
-
-
 def streaming(rng: Generator, shape: list[int]) -> dict[str, Any]:
     count, dim = shape
     lengths = [min(2**15, count - start) for start in range(0, count, 2**15)]
@@ -100,7 +90,7 @@ def streaming(rng: Generator, shape: list[int]) -> dict[str, Any]:
         "file GB": 8e-9 * math.prod(shape),
         "passes": ball.raise_for_status().passes,
         "s": seconds,
-        "peak GB": _peak_gigabytes(),
+        "peak GB": processes.peak_gigabytes(),
     }
 
 
@@ -115,7 +105,7 @@ def sparse_points(rng: Generator, shape: list[int]) -> dict[str, Any]:
     return {
         "s with compiling": seconds,
         "steps": int(ball.raise_for_status().steps),
-        "peak GB": _peak_gigabytes(),
+        "peak GB": processes.peak_gigabytes(),
     }
 
 

@@ -1,6 +1,5 @@
 """The ball within the affine hull of a model, against HiGHS and one SVD, on one core."""
 
-import resource
 from typing import Any
 
 import numpy as np
@@ -58,7 +57,7 @@ def _first_calls(name: str, rng: Generator) -> dict[str, float]:
     """In a fresh process: the model twice, and then a small dense problem."""
     p = jg.io.read_polyhedron(problems.located(name))
     first, second = (timing.once(lambda: _ours(p.A, p.b, p.A_eq, p.b_eq))[0] for _ in range(2))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    peak = processes.peak_gigabytes()
     small = timing.once(lambda: jg.max_inscribed_ball(*problems.single(rng, "inscribed", 40, 4)))
     return {"first call adds s": first - second, "small first call s": small[0], "peak GB": peak}
 

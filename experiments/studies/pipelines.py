@@ -1,6 +1,5 @@
 """Segments against a plain batch, and soft margins against libsvm, on one core."""
 
-import resource
 from typing import Any
 
 import jax
@@ -126,7 +125,7 @@ def _batch(case: dict[str, Any], rng: Generator) -> dict[str, Any]:
 def _memory(case: dict[str, Any], rng: Generator) -> dict[str, Any]:
     points = _clusters(rng, case["shape"])
     seconds, ours = timing.once(lambda: SVDD(nu=_NU).fit(points))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    peak = processes.peak_gigabytes()
     return {"s with compiling": seconds, "peak GB": peak, "proved": not ours.fit_status_}
 
 

@@ -139,13 +139,9 @@ def _prescribed(facts: dict[str, Any], enclosing: bool) -> dict[str, float]:
     return {"bound in passes": 2 * math.sqrt(32 * logarithm) * factor}
 
 
-def _at_one_percent(row: dict[str, Any]) -> dict[str, str | None]:
-    """Each method's passes and milliseconds to an error of 0.01, in one cell."""
-
-    def cell(passes: float, seconds: float) -> str:
-        return f"{passes:,.0f}; {float(f'{1e3 * seconds:.2g}'):,g}"
-
-    return {method: hits[1] and cell(*hits[1]) for method, hits in row["reached"].items()}
+def _at_one_percent(row: dict[str, Any], place: int, unit: float) -> dict[str, float | None]:
+    """Each method's passes, or seconds, to an error of 0.01."""
+    return {method: hits[1] and unit * hits[1][place] for method, hits in row["reached"].items()}
 
 
 def report(rows: list[dict[str, Any]], figure: Any) -> dict[str, list[dict[str, Any]]]:
@@ -170,8 +166,10 @@ def report(rows: list[dict[str, Any]], figure: Any) -> dict[str, list[dict[str, 
         axes.set(yticks=range(len(mine)), yticklabels=list(mine), xlim=(1e-4, 3))
         axes.set(xscale="log", xlabel="seconds to an error of 0.01", title=kind)
         axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-        tables[f"The {kind} inputs"] = [
-            {"input": name} | row["facts"] | _at_one_percent(row) for name, row in mine.items()
-        ]
+        for title, place, unit in ("Milliseconds", 1, 1e3), ("Passes", 0, 1):
+            tables[f"{title}, {kind}"] = [
+                {"input": name} | _at_one_percent(row, place, unit) | row["facts"]
+                for name, row in mine.items()
+            ]
     skipped = [{"input": row["input"], "why": row["skipped"]} for row in rows if row["skipped"]]
     return tables | {"Passes and time": details, "Skipped": skipped}

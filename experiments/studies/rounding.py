@@ -1,6 +1,5 @@
 """The ellipsoid within the affine hull of a model, against PolyRound, on one core."""
 
-import resource
 from typing import Any
 
 from numpy.random import Generator
@@ -26,7 +25,7 @@ def _measure(case: dict[str, Any]) -> dict[str, Any]:
         "dimension": int(found.raise_for_status().dimension),
         "first call s": seconds + compiling,
         "compiled s": seconds,
-        "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        "peak GB": processes.peak_gigabytes(),
     }
     if not case["peer"]:
         return figures

@@ -24,9 +24,10 @@ def pad(arrays: Sequence[Any]) -> tuple[Any, Any]:
       JAX arrays if any input is one, and NumPy arrays otherwise. The mask is also false
       for a row in which a NumPy masked array hides an entry.
 
-    >>> stacked, mask = pad([[[1, 2]], [[3, 4], [5, 6]]])
-    >>> stacked.shape, mask.tolist()
-    ((2, 2, 2), [[True, False], [True, True]])
+    Examples:
+      >>> stacked, mask = pad([[[1, 2]], [[3, 4], [5, 6]]])
+      >>> stacked.shape, mask.tolist()
+      ((2, 2, 2), [[True, False], [True, True]])
     """
     given = [unmasked(f"arrays[{i}]", array) for i, array in enumerate(arrays)]
     arrays = [array for array, _ in given]

@@ -78,9 +78,15 @@ class Points:
 class Polyhedron:
     """`A x <= b` and `A_eq x = b_eq`. A group with fewer rows is filled with `b = inf`.
 
-    From a model, `A` and `A_eq` are SciPy's sparse arrays, the last `2 d` rows of `A` are the upper
-    and then the lower bounds, and `columns` names the variables. The other attributes are those of
-    `Points`.
+    Attributes:
+      A: `(..., m, d)`. From a model it is a SciPy sparse array, whose last `2 d` rows are the
+        variables' upper and then lower bounds.
+      b: `(..., m)`.
+      A_eq: `(p, d)`, or None. From a model it is sparse too.
+      b_eq: `(p,)`, or None.
+      labels: the name of each group, after `group_by`.
+      columns: the columns of a table that were used, or the names of a model's variables.
+      notes: what was skipped or assumed.
     """
 
     A: Any

@@ -84,13 +84,17 @@ def read_points(
       skip_missing: drop the rows with a missing coordinate, and count them in `notes`.
       geographic: return longitude and latitude in degrees, in this order, or refuse the file.
 
+    Returns:
+      `Points`, which can be passed to a solver as it is.
+
     Raises:
       FileError: the file is damaged, ambiguous, past a limit or in a format that is not read.
       ImportError: the format's library is missing. The message says how to install it.
 
-    >>> sensors = read_points("examples/sensors.csv")
-    >>> sensors.points.shape, sensors.columns
-    ((6, 3), ('x', 'y', 'z'))
+    Examples:
+      >>> sensors = read_points("examples/sensors.csv")
+      >>> sensors.points.shape, sensors.columns
+      ((6, 3), ('x', 'y', 'z'))
     """
     choices = choices_of(
         columns, group_by, header, decimal, skip_missing=skip_missing, geographic=geographic
@@ -169,13 +173,23 @@ def read_polyhedron(
 ) -> Polyhedron:
     """Reads `.ine`, `.npz` or JSON with `A` and `b`, a table whose last column is `b`, or a model.
 
-    A model is a linear program in MPS or LP, or a flux model in COBRA JSON, SBML or `.mat`.
+    A model is a linear program in MPS or LP, or a flux model in COBRA JSON, SBML or `.mat`. The
+    errors are those of `read_points`.
 
-    The arguments and errors are like those of `read_points`. The last of `columns` is `b`.
+    Args:
+      source: a path, or `"-"` for standard input.
+      columns: the columns of a table to use, by name or by number from 1. The last is `b`.
+      group_by: as in `read_points`.
+      header: as in `read_points`.
+      decimal: as in `read_points`.
 
-    >>> model = read_polyhedron("examples/fermenter.lp")
-    >>> model.A.shape, model.A_eq.shape, model.columns[0]
-    ((17, 8), (4, 8), 'uptake')
+    Returns:
+      A `Polyhedron`. Its `notes` say what was skipped or assumed.
+
+    Examples:
+      >>> model = read_polyhedron("examples/fermenter.lp")
+      >>> model.A.shape, model.A_eq.shape, model.columns[0]
+      ((17, 8), (4, 8), 'uptake')
     """
     return as_batch(*polyhedron_by_row(source, choices_of(columns, group_by, header, decimal)))
 

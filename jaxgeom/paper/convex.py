@@ -70,9 +70,14 @@ def algorithm_4(A: ArrayLike, b: ArrayLike, mu: Scalar) -> Algorithm:
     Returns:
       An `Algorithm` with the parameter `mu`.
 
-    >>> algorithm = algorithm_4(np.array([[1.0], [-1]]), np.array([0.0, 2]), 0.25)
-    >>> algorithm.center(algorithm.step(algorithm.init())).round(2).tolist()
-    [0.25]
+    Examples:
+      >>> algorithm = algorithm_4(np.array([[1.0], [-1]]), np.array([0.0, 2]), 0.25)
+      >>> algorithm.center(algorithm.step(algorithm.init())).round(2).tolist()
+      [0.25]
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 4.
     """
     A, b = arguments.rows(A, b)
     return _algorithm_4(A, b, arguments.positive("mu", mu, A))
@@ -81,11 +86,23 @@ def algorithm_4(A: ArrayLike, b: ArrayLike, mu: Scalar) -> Algorithm:
 def max_ib_convex_solver(A: ArrayLike, b: ArrayLike, mu: Scalar, steps: Scalar) -> Array:
     """Algorithm 4: the best of `steps` accelerated steps on the smoothed minimum f_mu.
 
-    `A` is `(m, d)`, `b` is `(m,)`, and the centre is `(d,)`. It carries no proof.
+    Args:
+      A: `(m, d)`, with unit rows. The polyhedron is `A x + b >= 0`.
+      b: `(m,)`, not negative.
+      mu: the smoothing, a length.
+      steps: how many steps to take.
 
-    >>> A, b = np.r_[np.eye(2), -np.eye(2)], np.array([0.5, 1, 1.5, 1])
-    >>> round(float(max_ib_convex_solver(A, b, 0.05, 200)[0]), 2)
-    0.5
+    Returns:
+      The centre, `(d,)`. It carries no proof.
+
+    Examples:
+      >>> A, b = np.r_[np.eye(2), -np.eye(2)], np.array([0.5, 1, 1.5, 1])
+      >>> round(float(max_ib_convex_solver(A, b, 0.05, 200)[0]), 2)
+      0.5
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 4 and Theorem B.2.
     """
     return after(algorithm_4(A, b, mu), arguments.step_count(steps))[0]
 
@@ -121,8 +138,13 @@ def algorithm_5(A: ArrayLike, b: ArrayLike, eps: Scalar, alpha: Scalar) -> Algor
     Returns:
       An `Algorithm` with the parameters `beta` and `mu`.
 
-    >>> float(algorithm_5(np.array([[1.0], [-1]]), np.array([0.0, 2]), 0.1, 1).parameters["beta"])
-    2.0
+    Examples:
+      >>> float(algorithm_5(np.array([[1.0], [-1]]), np.array([0.0, 2]), 0.1, 1).parameters["beta"])
+      2.0
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 5.
     """
     A, b = arguments.rows(A, b)
     return _algorithm_5(A, b, arguments.positive("eps", eps, A, 1), arguments.aspect(alpha, A))
@@ -131,13 +153,23 @@ def algorithm_5(A: ArrayLike, b: ArrayLike, eps: Scalar, alpha: Scalar) -> Algor
 def max_ib_convex_solver_full(A: ArrayLike, b: ArrayLike, eps: Scalar, alpha: Scalar) -> Array:
     """Algorithm 5: the centre of a ball of radius at least `(1 - eps)` times the optimum.
 
-    `alpha` must be at least the polyhedron's enclosing radius over its inscribed one.
+    Args:
+      A: `(m, d)`, with unit rows. The polyhedron is `A x + b >= 0`.
+      b: `(m,)`, not negative.
+      eps: the relative error to aim for.
+      alpha: a bound on the polyhedron's enclosing radius over its inscribed one, `r`.
 
-    The shapes are those of `max_ib_convex_solver`.
+    Returns:
+      The centre, `(d,)`. It carries no proof.
 
-    >>> A, b = np.r_[np.eye(2), -np.eye(2)], np.array([0.5, 1, 1.5, 1])
-    >>> bool((A @ max_ib_convex_solver_full(A, b, 0.01, 1.5) + b).min() >= 0.99)
-    True
+    Examples:
+      >>> A, b = np.r_[np.eye(2), -np.eye(2)], np.array([0.5, 1, 1.5, 1])
+      >>> bool((A @ max_ib_convex_solver_full(A, b, 0.01, 1.5) + b).min() >= 0.99)
+      True
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 5 and Theorem C.4.
     """
     return after(algorithm_5(A, b, eps, alpha))[0]
 
@@ -188,9 +220,14 @@ def algorithm_6(points: ArrayLike) -> Algorithm:
     Returns:
       An `Algorithm` with the parameter `lipschitz`.
 
-    >>> algorithm = algorithm_6(np.array([[0.0, 0], [6, 8]]))
-    >>> algorithm.center(algorithm.step(algorithm.init())).round(3).tolist()
-    [3.0, 4.0]
+    Examples:
+      >>> algorithm = algorithm_6(np.array([[0.0, 0], [6, 8]]))
+      >>> algorithm.center(algorithm.step(algorithm.init())).round(3).tolist()
+      [3.0, 4.0]
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 6.
     """
     return _algorithm_6(arguments.single("points", points, "n, d"))
 
@@ -198,10 +235,20 @@ def algorithm_6(points: ArrayLike) -> Algorithm:
 def min_eb_convex_solver(points: ArrayLike, steps: Scalar) -> Array:
     """Algorithm 6: a `(1 + eps)`-approximate centre if `steps >= sqrt(32 log n / eps)`.
 
-    `points` is `(n, d)`, and the centre is `(d,)`. It carries no proof.
+    Args:
+      points: `(n, d)`.
+      steps: how many steps to take.
 
-    >>> min_eb_convex_solver(np.array([[0.0, 0], [6, 8], [1, 1]]), 200).round().tolist()
-    [3.0, 4.0]
+    Returns:
+      The centre, `(d,)`. It carries no proof.
+
+    Examples:
+      >>> min_eb_convex_solver(np.array([[0.0, 0], [6, 8], [1, 1]]), 200).round().tolist()
+      [3.0, 4.0]
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 6 and Theorem D.2.
     """
     return after(algorithm_6(points), arguments.step_count(steps))[0]
 
@@ -214,12 +261,22 @@ def l1_simplex_prox(
 ) -> Array:
     """Lemma E.2: the minimiser of `lipschitz / 2 * |z - v|_1^2 + xi @ z` over the simplex.
 
-    `v` is on the simplex. `method` is `"select"`, which takes linear time, or `"sort"`.
+    Args:
+      v: `(n,)`, on the simplex.
+      xi: `(n,)`.
+      lipschitz: a positive number.
+      method: `"select"`, which takes linear time, or `"sort"`.
 
-    `v`, `xi` and the result are `(n,)`.
+    Returns:
+      The minimiser `z`, `(n,)`.
 
-    >>> l1_simplex_prox(np.array([1.0, 0]), np.array([1.0, 0]), 1.0).tolist()
-    [0.75, 0.25]
+    Examples:
+      >>> l1_simplex_prox(np.array([1.0, 0]), np.array([1.0, 0]), 1.0).tolist()
+      [0.75, 0.25]
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry": Lemma
+      E.2.
     """
     if method not in ("select", "sort"):
         raise ValueError(f"method must be 'select' or 'sort'; got {method!r}")

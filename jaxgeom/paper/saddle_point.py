@@ -25,10 +25,15 @@ from jaxgeom.solvers.first_order import hadamard, saddle
 def hadamard_transform(x: ArrayLike) -> Array:
     """The orthonormal Walsh-Hadamard transform along the last axis, which is its own inverse.
 
-    `x` is `(..., d)`, with `d` a power of two.
+    Args:
+      x: `(..., d)`, with `d` a power of two.
 
-    >>> hadamard_transform(np.array([2.0, 0, 0, 0])).round(6).tolist()
-    [1.0, 1.0, 1.0, 1.0]
+    Returns:
+      An array of the same shape.
+
+    Examples:
+      >>> hadamard_transform(np.array([2.0, 0, 0, 0])).round(6).tolist()
+      [1.0, 1.0, 1.0, 1.0]
     """
     x = arguments.floating("x", x, "d")
     if x.shape[-1] != hadamard.padded_dimension(x.shape[-1]):
@@ -42,14 +47,23 @@ _rotate = jax.jit(hadamard.rotate)
 def hadamard_rotate(A: ArrayLike, key: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
     """Lemma 2.1: a random rotation of the rows that leaves no large entry.
 
+    Args:
+      A: `(m, d)`, with rows of norm at most 1.
+      key: for the random signs.
+
     Returns:
       The rotated matrix, with `d` padded to a power of two; `q`, such that no entry exceeds
       `q / sqrt(d)`; and a function that takes rotated vectors back. The function is a pytree, so
       it can be returned from `jit`.
 
-    >>> rotated, q, undo = hadamard_rotate(np.eye(3), jax.random.key(0))
-    >>> rotated.shape, round(float(q), 6)
-    ((3, 4), 1.0)
+    Examples:
+      >>> rotated, q, undo = hadamard_rotate(np.eye(3), jax.random.key(0))
+      >>> rotated.shape, round(float(q), 6)
+      ((3, 4), 1.0)
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry": Lemma
+      2.1.
     """
     rotated, q, rotation = _rotate(arguments.single("A", A, "m, d"), check_key(key))
     return rotated, q, Partial(hadamard.Rotation.undo, rotation)
@@ -126,9 +140,14 @@ def algorithm_1(
     Returns:
       An `Algorithm` with the parameters `q`, `tau`, `sigma` and `theta`.
 
-    >>> algorithm = algorithm_1(np.eye(2), np.ones(2), 0.1, 0.1, jax.random.key(0))
-    >>> int(algorithm.step(algorithm.init()).k)
-    1
+    Examples:
+      >>> algorithm = algorithm_1(np.eye(2), np.ones(2), 0.1, 0.1, jax.random.key(0))
+      >>> int(algorithm.step(algorithm.init()).k)
+      1
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 1.
     """
     A, b = arguments.rows(A, b, polyhedron=False)
     lam, gamma = arguments.positive("lam", lam, A), arguments.positive("gamma", gamma, A)
@@ -142,12 +161,26 @@ def l1l2_sp_solver(
 
     `max_x min_y (y @ A @ x + y @ b) / d + lam * sum(y log y) - gamma / 2 * |x|^2`.
 
-    `A` is `(m, d)`, `b` and `y` are `(m,)`, and `x` is `(d,)`.
+    Args:
+      A: `(m, d)`, with rows of norm at most 1.
+      b: `(m,)`.
+      lam: the weight of the entropy of `y`.
+      gamma: the weight of the squared norm of `x`.
+      steps: how many steps to take.
+      key: for the rotation, and for the coordinate of each step.
 
-    >>> A, b = np.r_[np.eye(2), -np.eye(2)], np.array([0.5, 1, 1.5, 1])
-    >>> x, y = l1l2_sp_solver(A, b, 0.1, 0.1, 100, jax.random.key(0))
-    >>> x.shape, round(float(y.sum()), 5)
-    ((2,), 1.0)
+    Returns:
+      `x` of shape `(d,)`, and `y` of shape `(m,)`, which lies on the simplex.
+
+    Examples:
+      >>> A, b = np.r_[np.eye(2), -np.eye(2)], np.array([0.5, 1, 1.5, 1])
+      >>> x, y = l1l2_sp_solver(A, b, 0.1, 0.1, 100, jax.random.key(0))
+      >>> x.shape, round(float(y.sum()), 5)
+      ((2,), 1.0)
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 1 and Theorem 2.2.
     """
     x, end = after(algorithm_1(A, b, lam, gamma, key), arguments.step_count(steps))
     return x, end.y
@@ -212,10 +245,15 @@ def algorithm_2(
     Returns:
       An `Algorithm` with `beta` and the parameters of `algorithm_1`.
 
-    >>> A, b = np.r_[np.eye(2), -np.eye(2)], np.array([0.5, 1, 1.5, 1])
-    >>> algorithm = algorithm_2(A, b, 0.1, 1.5, jax.random.key(0), beta=1, c=1)
-    >>> float(algorithm.parameters["beta"]), algorithm.center(algorithm.init()).shape
-    (1.0, (2,))
+    Examples:
+      >>> A, b = np.r_[np.eye(2), -np.eye(2)], np.array([0.5, 1, 1.5, 1])
+      >>> algorithm = algorithm_2(A, b, 0.1, 1.5, jax.random.key(0), beta=1, c=1)
+      >>> float(algorithm.parameters["beta"]), algorithm.center(algorithm.init()).shape
+      (1.0, (2,))
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 2.
     """
     A, b = arguments.rows(A, b)
     eps, alpha = arguments.positive("eps", eps, A, 1), arguments.aspect(alpha, A)
@@ -229,13 +267,25 @@ def max_ib_sp_solver(
 ) -> Array:
     """Algorithm 2: with probability 2/3, the centre of a `(1 - 3 eps)`-approximate inscribed ball.
 
-    `alpha` bounds the aspect ratio. `beta`, if given, must satisfy `beta / 8 <= r <= beta`.
+    Args:
+      A: `(m, d)`, with unit rows. The polyhedron is `A x + b >= 0`.
+      b: `(m,)`, not negative.
+      eps: the relative error to aim for.
+      alpha: a bound on the polyhedron's enclosing radius over its inscribed one, `r`.
+      key: for the rotation, and for the coordinate of each step.
+      beta: an estimate of `r`, with `beta / 8 <= r <= beta`. By default it is searched for.
 
-    `A` is `(m, d)`, `b` is `(m,)`, and the centre is `(d,)`. It carries no proof.
+    Returns:
+      The centre, `(d,)`. It carries no proof.
 
-    >>> A, b = np.r_[np.eye(2), -np.eye(2)], np.array([0.5, 1, 1.5, 1])
-    >>> bool((A @ max_ib_sp_solver(A, b, 0.1, 1.5, jax.random.key(0)) + b).min() > 0.7)
-    True
+    Examples:
+      >>> A, b = np.r_[np.eye(2), -np.eye(2)], np.array([0.5, 1, 1.5, 1])
+      >>> bool((A @ max_ib_sp_solver(A, b, 0.1, 1.5, jax.random.key(0)) + b).min() > 0.7)
+      True
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 2 and Theorem 3.7.
     """
     return after(algorithm_2(A, b, eps, alpha, key, beta))[0]
 
@@ -268,12 +318,17 @@ def algorithm_3(points: ArrayLike, eps: Scalar, key: Array, *, rotate: bool = Tr
     Returns:
       An `Algorithm` with the parameters of `algorithm_1`.
 
-    >>> algorithm = algorithm_3(np.array([[0.0, 0], [6, 8]]), 0.01, jax.random.key(0))
-    >>> state = algorithm.init()
-    >>> while state.k < algorithm.steps:
-    ...     state = algorithm.step(state)
-    >>> algorithm.center(state).round().tolist()
-    [3.0, 4.0]
+    Examples:
+      >>> algorithm = algorithm_3(np.array([[0.0, 0], [6, 8]]), 0.01, jax.random.key(0))
+      >>> state = algorithm.init()
+      >>> while state.k < algorithm.steps:
+      ...     state = algorithm.step(state)
+      >>> algorithm.center(state).round().tolist()
+      [3.0, 4.0]
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 3.
     """
     points = arguments.single("points", points, "n, d")
     eps = arguments.positive("eps", eps, points, 1)
@@ -283,9 +338,20 @@ def algorithm_3(points: ArrayLike, eps: Scalar, key: Array, *, rotate: bool = Tr
 def min_eb_sp_solver(points: ArrayLike, eps: Scalar, key: Array) -> Array:
     """Algorithm 3: with probability 2/3, the centre of a `(1 + 3 eps)`-approximate ball.
 
-    `points` is `(n, d)`, and the centre is `(d,)`. It carries no proof.
+    Args:
+      points: `(n, d)`.
+      eps: the relative error to aim for.
+      key: for the rotation, and for the coordinate of each step.
 
-    >>> min_eb_sp_solver(np.array([[0.0, 0], [6, 8]]), 0.01, jax.random.key(0)).round().tolist()
-    [3.0, 4.0]
+    Returns:
+      The centre, `(d,)`. It carries no proof.
+
+    Examples:
+      >>> min_eb_sp_solver(np.array([[0.0, 0], [6, 8]]), 0.01, jax.random.key(0)).round().tolist()
+      [3.0, 4.0]
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 3 and Theorem 4.5.
     """
     return after(algorithm_3(points, eps, key))[0]

@@ -252,8 +252,9 @@ def min_enclosing_cap(
       holds the directions, the status is `UNBOUNDED`, the radius is pi, the bound is pi / 2, and
       the weights combine the unit vectors to zero.
 
-    >>> round(float(np.degrees(min_enclosing_cap([[2, 0, 0], [0, 5, 0]]).radius)), 9)
-    45.0
+    Examples:
+      >>> round(float(np.degrees(min_enclosing_cap([[2, 0, 0], [0, 5, 0]]).radius)), 9)
+      45.0
     """
     rows, kept = arguments.real_rows("directions", directions, "n, d")
     data = _Directions(rows, arguments.mask_array(mask, rows.shape[-2], "direction", kept))

@@ -44,9 +44,10 @@ def shard(
     Returns:
       A function with the arguments and the result of `solver`.
 
-    >>> mesh = jax.make_mesh((jax.device_count(),), ("devices",))
-    >>> shard(jaxgeom.min_enclosing_ball, mesh)([[[0, 0], [6, 8]]] * 3).radius.tolist()
-    [5.0, 5.0, 5.0]
+    Examples:
+      >>> mesh = jax.make_mesh((jax.device_count(),), ("devices",))
+      >>> shard(jaxgeom.min_enclosing_ball, mesh)([[[0, 0], [6, 8]]] * 3).radius.tolist()
+      [5.0, 5.0, 5.0]
     """
     if not callable(solver):
         raise TypeError(f"solver must be a function such as min_enclosing_ball; got {solver!r}")

@@ -5,6 +5,7 @@ import sys
 import chex
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 import scipy.sparse
@@ -83,6 +84,11 @@ def test_varying_lengths_and_tolerances_do_not_trace_again():
 def test_shapes_at_the_edge_of_a_native_loop(shape):
     points = RNG.normal(size=shape).astype(np.float32)
     check_enclosing(points, jg.min_enclosing_ball(jnp.asarray(points)).raise_for_status(), 1e-5)
+
+
+def test_loops_are_marked_as_native_on_the_release_that_needs_it():
+    text = jax.jit(jg.min_enclosing_ball).lower(POINTS).as_text()
+    assert ("xla_cpu_small_call" in text) == jaxlib.__version__.startswith("0.10.")
 
 
 @pytest.mark.parametrize("dim", [2, 4, 12])

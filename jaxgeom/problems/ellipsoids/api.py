@@ -150,8 +150,9 @@ def min_enclosing_ellipsoid(
       An `Ellipsoid` that holds every point. Its status is `OPTIMAL`; `EMPTY` without points;
       `INVALID` for NaN or an infinity; or else `MAX_STEPS` or `INACCURATE`.
 
-    >>> min_enclosing_ellipsoid([[2, 0], [-2, 0], [0, 1], [0, -1]]).axes.round(6).tolist()
-    [2.0, 1.0]
+    Examples:
+      >>> min_enclosing_ellipsoid([[2, 0], [-2, 0], [0, 1], [0, -1]]).axes.round(6).tolist()
+      [2.0, 1.0]
     """
     rows, kept = arguments.real_rows("points", points, "n, d")
     mask = arguments.mask_array(mask, rows.shape[-2], "point", kept)
@@ -174,16 +175,28 @@ def max_inscribed_ellipsoid(
 ) -> Ellipsoid:
     """The ellipsoid of greatest volume inside `{x : A x <= b}`. Leading axes are a batch.
 
-    `A` is `(..., m, d)` and `b` is `(..., m)`. The polyhedron is given as to `max_inscribed_ball`,
-    and `rtol` and `max_steps` are as for `min_enclosing_ellipsoid`. No interior point is needed.
+    Works under `jit`, `vmap` and `grad`. It needs no point inside to start from.
+
+    Args:
+      A: `(..., m, d)`, the rows of `A x <= b`.
+      b: `(..., m)`.
+      rtol: as in `min_enclosing_ellipsoid`.
+      max_steps: as in `min_enclosing_ellipsoid`.
+      mask: as in `max_inscribed_ball`.
+      A_eq: as in `max_inscribed_ball`.
+      b_eq: as in `max_inscribed_ball`.
+      lower: as in `max_inscribed_ball`.
+      upper: as in `max_inscribed_ball`.
+      relative: find the ellipsoid within the affine hull of a flat polyhedron.
 
     Returns:
       An `Ellipsoid` that respects every face within rounding. Its status is `OPTIMAL`, with radius
       0 for a flat polyhedron unless `relative` is set; `EMPTY`; `UNBOUNDED` if it has an interior
       and holds a ray; `INVALID` for NaN; or else `MAX_STEPS` or `INACCURATE`.
 
-    >>> max_inscribed_ellipsoid(lower=0, upper=[4, 2]).axes.round(6).tolist()
-    [2.0, 1.0]
+    Examples:
+      >>> max_inscribed_ellipsoid(lower=0, upper=[4, 2]).axes.round(6).tolist()
+      [2.0, 1.0]
     """
     settings = Settings("exact", check_flag("relative", relative))
     data, check = polyhedra.polyhedron_of(polyhedra.Given(A, b, mask, A_eq, b_eq, lower, upper))

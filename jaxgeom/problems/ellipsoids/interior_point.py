@@ -3,6 +3,13 @@
 The enclosing ellipsoid is the polar of a centred one, so this solves both. The rows are whitened
 anew in every step. So the method is blind to affine maps, in rounding too, and every problem of a
 batch takes about as many steps.
+
+For `x = center + E u` with `|u| <= 1`, the program is
+
+    maximise  log det E   subject to   a_i @ center + |E a_i| <= offsets_i.
+
+`newton.py` has the system of a step. Source: Mehrotra, "On the implementation of a primal-dual
+interior point method" (1992).
 """
 
 import functools

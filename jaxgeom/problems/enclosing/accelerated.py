@@ -10,6 +10,8 @@ upper bound. With `L alpha^2 = total + alpha` and `tau = alpha / (total + alpha)
 The paper's last line is a proximal step in the l1 norm, which needs a selection. Its proof uses
 that step only to do as well as `tau z + (1 - tau) w`, and the line search does so in closed form.
 A step costs two products, because the means of `w` and `z` are carried along.
+
+Source: Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry".
 """
 
 from typing import NamedTuple

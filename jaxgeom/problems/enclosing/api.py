@@ -116,9 +116,14 @@ def min_enclosing_ball(
       Its status is `OPTIMAL`; `EMPTY` without points; `INVALID` for NaN, an infinity or a negative
       radius; or else `MAX_STEPS` or `INACCURATE`.
 
-    >>> ball = min_enclosing_ball([[0, 0], [6, 8], [3, 3]])
-    >>> ball.center.tolist(), float(ball.radius), bool(ball.ok)
-    ([3.0, 4.0], 5.0, True)
+    Examples:
+      >>> ball = min_enclosing_ball([[0, 0], [6, 8], [3, 3]])
+      >>> ball.center.tolist(), float(ball.radius), bool(ball.ok)
+      ([3.0, 4.0], 5.0, True)
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithm 6 for `"accelerated"`, and Algorithm 3 for `"saddle"`.
     """
     check_method(method)
     if radii is not None and smoothing is not None:
@@ -133,14 +138,24 @@ def soft_enclosing_radius(
 ) -> Array:
     """A smooth stand-in for the enclosing radius R, whose gradient reaches every point.
 
-    It is the root of twice the least value of the objective under `min_enclosing_ball`'s
-    `smoothing`, and lies between `R` and `sqrt(R^2 + 2 mu log n)`.
+    It is `sqrt(2 F)`, where `F` is the least value of `mu log sum exp(|p - c|^2 / (2 mu))` over all
+    centres `c`. It lies between `R` and `sqrt(R^2 + 2 mu log n)`.
 
-    `points` is `(..., n, d)`, and the result is `(...)`. It has no status, and is NaN where the
-    ball is `INVALID`.
+    Args:
+      points: `(..., n, d)`.
+      smoothing: `mu > 0`, in squared units of length.
+      mask: as in `min_enclosing_ball`.
 
-    >>> bool(5 < soft_enclosing_radius([[0, 0], [6, 8]], 0.1) < 5.02)
-    True
+    Returns:
+      An array `(...)`. It has no status, and is NaN where the ball is `INVALID`.
+
+    Examples:
+      >>> bool(5 < soft_enclosing_radius([[0, 0], [6, 8]], 0.1) < 5.02)
+      True
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      equation (4.2).
     """
     options = GivenOptions(smoothing=check_number("smoothing", smoothing, 0, strict=True))
     cloud, check = _cloud(points, mask, None)

@@ -5,6 +5,8 @@ It takes steps of Algorithm 1 on
     max_x min_y  y @ (points @ x - halves) + mu * sum(y log y) - |x|^2 / 2,
 
 where `x` is a centre and `y` are weights that prove a bound.
+
+Source: Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry".
 """
 
 from typing import NamedTuple

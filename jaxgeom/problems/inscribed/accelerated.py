@@ -9,6 +9,8 @@ With `L alpha^2 = total + alpha` and `tau = alpha / (total + alpha)`, a step is
 It is refused, and `L` doubled, unless f gains what `L` promises. The momentum restarts when it
 leads downhill. The paper's metric is the identity. Where it pays, each block instead whitens the
 normals of the nearby faces, so that the number of steps hardly grows with the aspect ratio.
+
+Source: Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry".
 """
 
 from typing import NamedTuple

@@ -169,8 +169,13 @@ def max_inscribed_ball(
       Its status is `OPTIMAL`, with radius 0 for a flat polyhedron; `EMPTY`; `UNBOUNDED` if balls
       of any size fit; `INVALID` for NaN; or else `MAX_STEPS` or `INACCURATE`.
 
-    >>> max_inscribed_ball([[3, 4]], [12], lower=0).center.round(9).tolist()
-    [1.0, 1.0]
+    Examples:
+      >>> max_inscribed_ball([[3, 4]], [12], lower=0).center.round(9).tolist()
+      [1.0, 1.0]
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      Algorithms 4 and 5 for `"accelerated"`, and Algorithm 2 for `"saddle"`.
     """
     check_method(method)
     relative, canonical = check_flag("relative", relative), check_flag("canonical", canonical)
@@ -198,14 +203,29 @@ def soft_inscribed_radius(
 ) -> Array:
     """A smooth stand-in for the inscribed radius r, whose gradient reaches every row.
 
-    It is the greatest value of the objective under `max_inscribed_ball`'s `smoothing`, and lies
-    between `r - mu log m` and `r`.
+    It is the greatest value of `-mu log sum exp(-distance / mu)` over all centres, where the sum is
+    over the faces. It lies between `r - mu log m` and `r`.
 
-    `A` is `(..., m, d)`, `b` is `(..., m)`, and the result is `(...)`. It has no status, and is NaN
-    where the ball is `INVALID`.
+    Args:
+      A: `(..., m, d)`, the rows of `A x <= b`.
+      b: `(..., m)`.
+      smoothing: `mu > 0`, a length.
+      mask: as in `max_inscribed_ball`.
+      A_eq: as in `max_inscribed_ball`.
+      b_eq: as in `max_inscribed_ball`.
+      lower: as in `max_inscribed_ball`.
+      upper: as in `max_inscribed_ball`.
 
-    >>> bool(0.98 < soft_inscribed_radius([[3, 4]], [12], 0.01, lower=0) < 1)
-    True
+    Returns:
+      An array `(...)`. It has no status, and is NaN where the ball is `INVALID`.
+
+    Examples:
+      >>> bool(0.98 < soft_inscribed_radius([[3, 4]], [12], 0.01, lower=0) < 1)
+      True
+
+    References:
+      Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry":
+      equation (B.1).
     """
     options = GivenOptions(smoothing=check_number("smoothing", smoothing, 0, strict=True))
     given = Given(A, b, mask, A_eq, b_eq, lower, upper)
@@ -225,16 +245,26 @@ def affine_hull(
 ) -> AffineHull:
     """The rows of `A x <= b` that hold with equality on the whole polyhedron, and its dimension.
 
-    The arguments are those of `max_inscribed_ball`.
+    Such rows are *tight*. They show the smallest affine subspace that holds a flat polyhedron.
+
+    Args:
+      A: `(..., m, d)`, the rows of `A x <= b`.
+      b: `(..., m)`.
+      mask: as in `max_inscribed_ball`.
+      A_eq: as in `max_inscribed_ball`.
+      b_eq: as in `max_inscribed_ball`.
+      lower: as in `max_inscribed_ball`.
+      upper: as in `max_inscribed_ball`.
 
     Returns:
       An `AffineHull` with `tight` of shape `(..., m)`. Its status is `OPTIMAL` if the hull was
       proved, also for an unbounded polyhedron; `EMPTY`; `INVALID`; or else `MAX_STEPS` or
       `INACCURATE`.
 
-    >>> hull = affine_hull(lower=[0, 1], upper=[4, 1])
-    >>> int(hull.dimension), hull.tight.tolist()
-    (1, [False, True, False, True])
+    Examples:
+      >>> hull = affine_hull(lower=[0, 1], upper=[4, 1])
+      >>> int(hull.dimension), hull.tight.tolist()
+      (1, [False, True, False, True])
     """
     polyhedron, check = arguments.polyhedron_of(Given(A, b, mask, A_eq, b_eq, lower, upper))
     return run(_HULL, polyhedron, GivenOptions(), Settings("exact", relative=True), check)

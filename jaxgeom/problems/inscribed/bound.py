@@ -79,8 +79,8 @@ def within_limits(faces: Faces, residual: Array, bound: Array) -> tuple[Array, A
     """What a residual can add to the bound, if rows on single variables limit their range.
 
     Such a row cancels its variable's residual with the weight `w = -a @ residual`, which adds at
-    most `w (b - bound)`. This is Neumaier and Shcherbina's safe bound. Also returns the residual
-    that no such row opposes.
+    most `w (b - bound)`. Also returns the residual that no such row opposes. Source: Neumaier and
+    Shcherbina, "Safe bounds in linear and mixed-integer linear programming" (2004).
     """
     single = matrices.row_counts(faces.normals) == 1
     weights = jnp.where(single, jnp.maximum(-matrices.matvec(faces.normals, residual), 0), 0)

@@ -1,6 +1,11 @@
 """Mehrotra's interior-point method, as the place where pivots start in high dimension.
 
 They finish whatever it finds, so it runs in float32, stops early, and may fail.
+
+Each step is Newton's for `rows @ z + slack = offsets`, `weights @ rows = objective` and `weights *
+slack = target`. A predictor aims at the target 0, and its progress sets the corrector's.
+
+Source: Mehrotra, "On the implementation of a primal-dual interior point method" (1992).
 """
 
 from typing import NamedTuple

@@ -7,6 +7,8 @@ A run takes steps of Algorithm 1 on
 until they have shrunk the error by about e, and its end is the next anchor. The paper's pull
 towards the origin needs the aspect ratio to be small enough. A pull towards the last centre
 leaves no bias, so its strength only affects the speed.
+
+Source: Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry".
 """
 
 from typing import NamedTuple

@@ -8,6 +8,8 @@ inwards by the best bound `B`, and the round seeks the largest ball of what is l
 
 This is Dinkelbach's method. Either `t = 0` and the centre attains the bound, or the multipliers
 prove a lower one.
+
+Source: Dinkelbach, "On nonlinear fractional programming" (1967).
 """
 
 import enum
@@ -57,9 +59,10 @@ def _offsets(slack: Array, rounding: Array, last: Bracket, margins: Array) -> tu
     flat = jnp.abs(last.bound) <= 2 * last.floor
     target = jnp.where(last.bound < np.inf, last.bound, jnp.maximum(last.radius, 0))
     target = jnp.where(flat | ~jnp.isfinite(target), 0, target)
-    # A centre that touches a face of large rounding loses a small radius to it, and margins keep
-    # it clear. The other faces give way, so that the margins are zero under the weights and the
-    # bound stays in reach. A flat polyhedron has no room, and all its faces give way.
+    # Let u_i be the rounding of slack i. An active row whose u_i is near the radius can wipe that
+    # radius out. So with `margins`, row i is tightened by 2 (u_i - y @ u). These shifts have the
+    # mean zero under y, so the bound stays as it is. A flat polyhedron has no room to give, and
+    # each of its rows is loosened by 2 u_i instead.
     margin = jnp.where(flat, -rounding, rounding - last.floor / FLOOR)
     return slack - target - jnp.where(margins, 2 * margin, 0), target
 

@@ -75,22 +75,26 @@ def segment_enclosing_ball(
 ) -> Ball:
     """The smallest ball around each group of points. Their sizes may differ widely.
 
-    Works under `jit` with traced ids, and under `vmap` and `grad`. Dtypes, `rtol` and `mask` are
-    as for `min_enclosing_ball`.
+    Works under `jit` with traced ids, and under `vmap` and `grad`. It has the dtype rules of
+    `min_enclosing_ball`.
 
     Args:
       points: `(..., n, d)`.
       segment_ids: `(..., n)` integers in any order. Those outside `range(num_segments)` are
         dropped, as in `jax.ops.segment_sum`.
       num_segments: by default the largest id plus one. It must be given if the ids are traced.
-      max_steps: the limit on a segment's iterations. A large one may pass it within a round.
+      rtol: as in `min_enclosing_ball`.
+      max_steps: the limit on a segment's iterations. A large segment may exceed it until the end of
+        its current round.
+      mask: as in `min_enclosing_ball`.
 
     Returns:
       A `Ball` with an axis of `num_segments` after the batch's, except that `weights` is
       `(..., n)`. The statuses are those of `min_enclosing_ball`, so an unused id is `EMPTY`.
 
-    >>> segment_enclosing_ball([[0, 0], [5, 5], [6, 8]], [0, 1, 0]).radius.tolist()
-    [5.0, 0.0]
+    Examples:
+      >>> segment_enclosing_ball([[0, 0], [5, 5], [6, 8]], [0, 1, 0]).radius.tolist()
+      [5.0, 0.0]
     """
     rows, kept = arguments.real_rows("points", points, "n, d")
     ids, segments = _ids(segment_ids, num_segments, rows.shape[-2])
@@ -112,12 +116,22 @@ def segment_inscribed_ball(
 ) -> Ball:
     """The largest ball inside each group of the rows `A x <= b`.
 
-    `A` is `(..., m, d)` and `b` is `(..., m)`. The other arguments and the result's shapes are
-    those of `segment_enclosing_ball`. The statuses are those of `max_inscribed_ball`, so an
-    unused id is `UNBOUNDED`.
+    Args:
+      A: `(..., m, d)`, the rows of `A x <= b`.
+      b: `(..., m)`.
+      segment_ids: as in `segment_enclosing_ball`.
+      num_segments: as in `segment_enclosing_ball`.
+      rtol: as in `segment_enclosing_ball`.
+      max_steps: as in `segment_enclosing_ball`.
+      mask: as in `segment_enclosing_ball`.
 
-    >>> segment_inscribed_ball([[1], [1], [-1], [-1]], [4, 1, 0, 0], [0, 1, 0, 1]).radius.tolist()
-    [2.0, 0.5]
+    Returns:
+      A `Ball` with the shapes of `segment_enclosing_ball`. The statuses are those of
+      `max_inscribed_ball`, so an unused id is `UNBOUNDED`.
+
+    Examples:
+      >>> segment_inscribed_ball([[1], [1], [-1], [-1]], [4, 1, 0, 0], [0, 1, 0, 1]).radius.tolist()
+      [2.0, 0.5]
     """
     rows, kept = arguments.real_rows("A", A, "m, d")
     offsets, kept_b = arguments.real_rows("b", b, "m")

@@ -70,9 +70,10 @@ def svdd(
       A `SoftBall`. Its status is `OPTIMAL`; `EMPTY` without points; `INVALID` for NaN, an infinity,
       or a traced or batched `nu` out of range; or else `MAX_STEPS` or `INACCURATE`.
 
-    >>> ball = svdd([[0], [1], [2], [3], [4], [5], [6], [40]], nu=0.5)
-    >>> ball.center.tolist(), float(ball.radius)
-    ([10.75], 8.75)
+    Examples:
+      >>> ball = svdd([[0], [1], [2], [3], [4], [5], [6], [40]], nu=0.5)
+      >>> ball.center.tolist(), float(ball.radius)
+      ([10.75], 8.75)
     """
     rows, kept = arguments.real_rows("points", points, "n, d")
     mask = arguments.mask_array(mask, rows.shape[-2], "point", kept)
@@ -96,8 +97,19 @@ def kernel_svdd(
     The proof assumes that the matrix is positive semidefinite. It is `INVALID` if it is not
     symmetric, or gives a negative squared distance between two points or from the centre.
 
-    >>> kernel_svdd([[1, 0], [0, 1]], nu=0.5).weights.tolist()
-    [0.5, 0.5]
+    Args:
+      gram: `(..., n, n)`, the kernel's value for each pair of points.
+      nu: as in `svdd`.
+      rtol: as in `svdd`.
+      max_steps: as in `svdd`.
+      mask: as in `svdd`.
+
+    Returns:
+      A `SoftBall` whose `center` is None, with the statuses of `svdd`.
+
+    Examples:
+      >>> kernel_svdd([[1, 0], [0, 1]], nu=0.5).weights.tolist()
+      [0.5, 0.5]
     """
     matrix = arguments.real_array("gram", gram, "n, n")
     if matrix.shape[-1] != matrix.shape[-2]:

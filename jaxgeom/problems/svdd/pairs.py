@@ -5,6 +5,12 @@ point that may gain weight is farther out than one that may lose some. A pairwis
 between two points, chosen as in Fan, Chen and Lin's working set selection with second-order
 information. Such steps soon find which weights are *free*, strictly within their bounds, but
 converge slowly on them, so Newton steps on the free weights finish.
+
+For points `i` and `j` with squared distances `g_i > g_j` from the centre, the best move of weight
+from `j` to `i` is `(g_i - g_j) / (2 |p_i - p_j|^2)`, cut at the bounds.
+
+Source: Fan, Chen and Lin, "Working set selection using second order information for training
+support vector machines" (2005).
 """
 
 import functools

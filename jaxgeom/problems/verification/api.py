@@ -89,10 +89,11 @@ def verify(
       polyhedron. For a polyhedron, `upper` is `inf` if no dual feasible weights are found on
       their rows, and a negative `upper` proves that it is empty.
 
-    >>> import jaxgeom as jg
-    >>> points = [[0, 0], [1, 1]]
-    >>> tuple(map(float, jg.verify(jg.min_enclosing_ball(points), points)))
-    (0.7071067811865475, 0.7071067811865476)
+    Examples:
+      >>> import jaxgeom as jg
+      >>> points = [[0, 0], [1, 1]]
+      >>> tuple(map(float, jg.verify(jg.min_enclosing_ball(points), points)))
+      (0.7071067811865475, 0.7071067811865476)
     """
     if isinstance(ball, Ellipsoid | SoftBall | StreamedBall) or not hasattr(ball, "weights"):
         raise TypeError(f"verify covers a Ball, and not a {type(ball).__name__}")

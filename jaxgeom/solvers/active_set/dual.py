@@ -10,6 +10,16 @@ with that row tight, and adds it; or with another row's weight at zero, and drop
 an update of rank one, so one flat loop does both, as an accelerator needs.
 
 Rounding may stall it. The caller certifies the result, and starts again if need be.
+
+Write the entering normal as `c @ basis + e`, with `sum(c) = 1` and `e` normal to the affine hull.
+If it gains the weight `s`, then
+
+    weights -= s c,    x -= s e,    violation -= s |e|^2,
+
+so `s` is the least of `violation / |e|^2` and of `weights_j / c_j` over `c_j > 0`.
+
+Source: Goldfarb and Idnani, "A numerically stable dual method for solving strictly convex quadratic
+programs" (1983).
 """
 
 from collections.abc import Callable
@@ -149,7 +159,8 @@ def _scan(p: _QP, x: Array, tight: Array, last: _Slacks | None) -> _Scan:
 
 
 def _entering(p: _QP, b: Basis, index: Array, violation: Array) -> _Entering:
-    # The weights are the coordinates of `-x`, so only the way from there needs projecting.
+    # Split the normal `a` into an affine combination of the basis and a residual. Since
+    # `-x = weights @ normals`, project `a + x`, and add `weights` to its coordinates.
     edge = p.rows.normal(index) + b.x
     change = times(b.top, b.gradients, edge)
 

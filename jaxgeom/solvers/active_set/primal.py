@@ -5,6 +5,17 @@ multiplier is negative. Then `z` moves along the objective's projection onto the
 basis, until another row blocks it and enters.
 
 Once their budget is spent, pivots only drop rows, until no multiplier is negative.
+
+With `z = (x, t)` and `P` the projection onto that null space, a move is
+
+    direction = P @ objective,    rates = rows @ direction,
+    z += direction * min(slack_i / rates_i over rates_i > 0).
+
+The row that leaves has the largest `dual^2 / |edge|^2`, where its edge is the direction that
+loosens it alone.
+
+Sources: Rosen, "The gradient projection method for nonlinear programming. Part I" (1960). For the
+ratio test, Harris, "Pivot selection methods of the Devex LP code" (1973).
 """
 
 from typing import NamedTuple

@@ -17,6 +17,10 @@ of the basis are tight, and that with `duals >= 0`
 The row that enters has the largest `violation^2 / edge`, where `edge = 1 + |c|^2` for the row's
 coordinates `c` in the basis. This is Forrest and Goldfarb's dual steepest edge. The largest
 violation alone takes ten times as many pivots on a thin polytope that lies askew.
+
+Sources: Goldfarb and Idnani, "A numerically stable dual method for solving strictly convex
+quadratic programs" (1983). Forrest and Goldfarb, "Steepest-edge simplex algorithms for linear
+programming" (1992).
 """
 
 from typing import NamedTuple

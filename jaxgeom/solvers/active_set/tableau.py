@@ -92,7 +92,9 @@ def drop(t: Tableau, slot: Array) -> Tableau:
 def add(t: Tableau, coordinates: Array, index: Array) -> Tableau:
     """Row `index` enters, given its coordinates.
 
-    A reflection gathers its part in the null space in the first free slot, which it takes.
+    With `Z` the free slots and `a` the row, a Householder reflection maps `Z a` onto the first of
+    them. That slot becomes `Z.T Z a / |Z a|^2`, the row's own part of the pseudo-inverse. Each
+    other used slot loses that vector times its coordinate of `a`.
     """
     free, outside = ~t.used, t.free_part(coordinates)
     slot = first_true(free)

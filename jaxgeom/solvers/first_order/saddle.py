@@ -4,6 +4,8 @@
 
 With blocks of one coordinate, `mu = d lambda` and `pull = d gamma`, this is the paper's problem
 (2.1) times d, and the step is the paper's.
+
+Source: Allen-Zhu, Liao and Yuan, "Optimization Algorithms for Faster Computational Geometry".
 """
 
 import math

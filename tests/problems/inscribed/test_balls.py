@@ -83,7 +83,8 @@ def test_float32_is_never_wrong_and_optimal(name, shape):
     if name in families.ORDINARY_POLYHEDRA:
         np.testing.assert_array_equal(balls.status, truth.status)
     ok = balls.ok
-    assert np.isin(balls.status, (Status.OPTIMAL, Status.EMPTY, Status.UNBOUNDED)).any()
+    # Rounding the data may move a flat polyhedron to either side, but some statuses must agree.
+    assert (balls.status == truth.status).any() and (ok.any() or not truth.ok.any())
     size = (
         np.linalg.norm(truth.center, axis=1)
         + np.linalg.norm(balls.center.astype(float), axis=1)

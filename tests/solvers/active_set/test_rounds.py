@@ -1,4 +1,4 @@
-"""The loop that tries again, and inputs that a single round of pivots gets wrong."""
+"""The loop that tries again, and inputs that are hard for its pivots or need its later rounds."""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,10 @@ import pytest
 import jaxgeom as jg
 from experiments import problems
 from jaxgeom import Status
+from jaxgeom.inputs.options import GivenOptions
+from jaxgeom.problems.inscribed import exact
+from jaxgeom.problems.inscribed.problem import PROBLEM
+from jaxgeom.problems.polyhedra.normalise import Polyhedron
 from jaxgeom.solvers.rounds import Round, in_rounds
 from tests import families
 from tests.references import (
@@ -55,6 +59,25 @@ def test_hard_polyhedra_are_proved(case):
             check_inscribed(A, b, ball, 1e-5)
         else:
             assert ball.radius == pytest.approx(exact_inscribed(A[rows], b[rows])[0], 1e-7, 1e-15)
+
+
+@pytest.mark.slow
+def test_later_rounds_prove_what_the_first_leaves_open(monkeypatch):
+    def unproved(A, b):
+        def solve(data):
+            options = PROBLEM.options(GivenOptions(), "exact", data.A)
+            return PROBLEM.certified("exact", PROBLEM.normalise(data), options)[0].status
+
+        statuses = jax.lax.map(solve, Polyhedron(A, b, None, None, None))
+        return np.isin(statuses, UNPROVED)
+
+    cases = "narrow rays", "large faces beside a small radius", "exact zeros"
+    batches = [draw(*HARD[case][1:], *SMALL) for case in cases]
+    A, b = map(np.concatenate, zip(*batches, strict=True))
+    assert not unproved(A, b).any()
+    monkeypatch.setattr(exact, "_EARLY_ROUNDS", exact._EARLY_ROUNDS[:1])
+    monkeypatch.setattr(exact, "_LATE_ROUNDS", [])
+    assert unproved(A, b).sum() >= len(cases)
 
 
 def test_units_twenty_orders_apart_are_proved():
