@@ -6,6 +6,7 @@ theme:
   palette:
     - {media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey}
     - {media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey}
+extra_css: [tables.css]
 hooks: [scripts/manual.py]
 watch: [README.md, examples, jaxgeom]
 plugins:
