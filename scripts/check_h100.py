@@ -27,26 +27,27 @@ from experiments import problems
 from experiments.gpu_cost import gpu_cost, h100s, run_on_cpu
 from experiments.studies.accelerators import program
 
-# The most launches and waits. The first, one for each kind of solver, are checked in every run.
+# The most launches and waits, within a quarter of the manual's counts. The first, one for each kind
+# of solver, are checked in every run.
 BUDGETS = [
-    ("enclosing", [4096, 128, 3], "solve", 350, 8),
-    ("inscribed", [2048, 64, 8], "solve", 650, 14),
-    ("enclosing", [1024, 128, 16], "gradient", 850, 10),
-    ("enclosing", [64, 256, 32], "accelerated", 1500, 10),
-    ("inscribed", [64, 128, 16], "accelerated", 6000, 40),
-    ("enclosing", [1024, 32, 2], "ellipsoid", 900, 10),
+    ("enclosing", [4096, 128, 3], "solve", 275, 7),
+    ("inscribed", [2048, 64, 8], "solve", 500, 11),
+    ("enclosing", [1024, 128, 16], "gradient", 850, 8),
+    ("enclosing", [64, 256, 32], "accelerated", 1280, 7),
+    ("inscribed", [64, 128, 16], "accelerated", 2600, 23),
+    ("enclosing", [1024, 32, 2], "ellipsoid", 900, 7),
     ("inscribed", [1024, 32, 3], "ellipsoid", 1300, 16),
-    ("enclosing", [4096, 128, 3], "segments", 400, 12),
-    ("enclosing", [1024, 128, 8], "kernel_svdd", 2200, 30),
-    ("enclosing", [1024, 128, 16], "svdd", 3000, 36),
-    ("inscribed", [256, 512, 16], "structured", 21000, 320),
+    ("enclosing", [4096, 128, 3], "segments", 325, 11),
+    ("enclosing", [1024, 128, 8], "kernel_svdd", 2200, 23),
+    ("enclosing", [1024, 128, 16], "svdd", 3000, 28),
+    ("inscribed", [256, 512, 16], "structured", 21000, 215),
     ("enclosing", [64, 512, 32], "structured", 19000, 155),
-    ("enclosing", [8192, 32, 2], "solve", 350, 8),
-    ("enclosing", [1024, 128, 16], "solve", 650, 8),
+    ("enclosing", [8192, 32, 2], "solve", 290, 7),
+    ("enclosing", [1024, 128, 16], "solve", 560, 8),
     ("enclosing", [128, 256, 128], "solve", 1100, 12),
-    ("inscribed", [4096, 32, 3], "solve", 400, 8),
-    ("inscribed", [128, 256, 32], "solve", 2000, 20),
-    ("inscribed", [64, 256, 64], "accelerated", 6000, 40),
+    ("inscribed", [4096, 32, 3], "solve", 290, 8),
+    ("inscribed", [128, 256, 32], "solve", 1930, 20),
+    ("inscribed", [64, 256, 64], "accelerated", 4950, 62),
 ]
 ALWAYS = 12
 

@@ -59,6 +59,7 @@ def _picking(kind: Kind) -> Problem:
         kind.problem,
         normalise=lambda picked: kind.problem.normalise(gathered(kind, *picked)),
         in_common=lambda picked: picked,
+        shares_matrix=lambda *_: False,
     )
 
 
