@@ -32,6 +32,7 @@ def test_case(case):
 
 
 @pytest.mark.parametrize("case", HARD_CASES, ids=lambda case: case["name"])
+@pytest.mark.slow
 def test_hard_case(case):
     dtype, names = case.get("dtype", "float64"), ("points", "radii", "A", "b", "A_eq", "b_eq")
     arrays = {name: np.array(case[name], float).astype(dtype) for name in names if name in case}
@@ -43,6 +44,7 @@ def test_hard_case(case):
 
 
 @pytest.mark.parametrize("case", MORE_CASES, ids=lambda case: case["name"])
+@pytest.mark.slow
 def test_case_of_the_other_solvers(case):
     args, expected = [np.array(a, case["dtype"]) for a in case["args"]], dict(case["expected"])
     rtol, excused = expected.pop("rtol", 1e-5), expected.pop("may_be_inaccurate", False)

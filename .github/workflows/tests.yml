@@ -9,7 +9,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        stages: [lint docs package, readme, torch lowest, slow, optimised, h100]
+        stages: [lint docs package, readme, torch lowest, slow, optimised, newest, h100]
     env:
       JAXGEOM_TORCH: cpu
     steps:

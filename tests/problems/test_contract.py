@@ -193,6 +193,7 @@ def test_every_public_solver_is_listed():
 
 @DTYPES
 @EACH
+@pytest.mark.slow
 def test_scales_offsets_and_units(solver, dtype):
     for units, origin in changes(solver, dtype):
         data = changed(solver, plain(solver), units, origin).astype(dtype)

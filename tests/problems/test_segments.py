@@ -60,6 +60,7 @@ def test_each_group_of_rows_gets_its_own_ball(name, array):
 
 
 @ARRAYS
+@pytest.mark.slow
 def test_a_late_bad_row_spoils_its_own_segment_alone(array):
     points, ids = ragged(lambda rng, *shape: (rng.normal(size=shape),))
     last = [np.flatnonzero(ids == segment)[-1] for segment in (0, 1)]

@@ -15,6 +15,7 @@ B = RNG.uniform(1, 2, A.shape[0])
 
 
 @pytest.mark.parametrize(("method", "rtol"), [("auto", 1e-10), ("accelerated", 1e-3)])
+@pytest.mark.slow
 def test_scipy_matrices_with_duplicate_entries(method, rtol):
     entries = A.tocoo()
     doubled = scipy.sparse.coo_array(

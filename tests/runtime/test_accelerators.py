@@ -139,6 +139,7 @@ def test_a_symbolic_batch_size():
     np.testing.assert_allclose(balls.radius, [*map(enclosing_radius, points)], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_solver_with_bounds_is_exported_and_read_back():
     def solve(b, upper):
         return jg.max_inscribed_ball(np.float32([[3, 4]]), b, lower=0, upper=upper)

@@ -30,6 +30,7 @@ assert not any("jaxgeom" in type(hook).__module__ for hook in [*sys.meta_path, j
     ],
     ids=["before JAX", "after JAX"],
 )
+@pytest.mark.slow
 def test_a_solver_first_named_under_jit_compiles_once(imports):
     subprocess.run([sys.executable, "-c", f"import sys, numpy, {imports}{TWICE}"], check=True)
 
@@ -66,6 +67,7 @@ jax.export.export(jax.jit(jax.grad(size)), platforms=["cuda"])(points)
 """
 
 
+@pytest.mark.slow
 def test_the_flags_that_jax_means_to_make_the_default():
     """JAX adds one sentence to the help of each such flag."""
     flags = [

@@ -85,6 +85,7 @@ def test_host_arrays_keep_their_precision_and_options(mesh):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=lambda kind: kind.name)
+@pytest.mark.slow
 def test_a_batch_that_is_sharded_already_stays_so(kind):
     mesh = jax.make_mesh((8,), ("data",), (kind,), devices=jax.devices("cpu"))
     across = NamedSharding(mesh, PartitionSpec("data"))

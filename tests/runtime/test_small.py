@@ -13,6 +13,7 @@ from tests import families
 from tests.references import check_enclosing, check_inscribed
 
 
+@pytest.mark.slow
 def test_a_notebook_of_small_calls_needs_one_program_for_each_ball_and_dtype(compiled):
     rng = np.random.default_rng(0)
     programs.jitted.cache_clear()

@@ -53,6 +53,7 @@ def test_relative_boxes(b, dimension, status, radius):
         ([6, -2, 4, 0, 0, 0], [3, -1, 2]),  # empty
     ],
 )
+@pytest.mark.slow
 def test_canonical_boxes(b, center):
     ball = jg.max_inscribed_ball(BOX, b, canonical=True)
     assert ball.status == (Status.OPTIMAL if b[1] > 0 else Status.EMPTY)

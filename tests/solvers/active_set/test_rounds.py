@@ -142,6 +142,7 @@ def test_rounds_keep_the_best_answer_and_stop_when_one_is_final():
 
 
 @pytest.mark.parametrize("spiky", [False, True])
+@pytest.mark.slow
 def test_working_sets_of_a_cone_whose_faces_all_touch(spiky):
     """The nearest faces leave a ray, which only distant ones block."""
     cones = (problems.cone(np.random.default_rng(seed), 1024, 32, 16, spiky) for seed in range(6))

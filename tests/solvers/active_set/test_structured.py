@@ -38,6 +38,7 @@ def check_polytopes(A, b, balls, most_steps):
 
 
 @DTYPES
+@pytest.mark.slow
 def test_sampled_polytopes(dtype):
     A, b = structured("inscribed", [24, ROWS, DIM], dtype)
     for part in np.arange(24).reshape(-1, BATCH):
