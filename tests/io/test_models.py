@@ -262,6 +262,7 @@ DIALECTS = {
         [[1, 2]],
         "scenarios",
     ),
+    "no scenario.lp": (lp("scenario : x <= 2\nBounds\n x <= 1"), (0, 1), [[1, 2]], ""),
     "gurobi binary.lp": (GUROBI + lp("Bounds\n x <= 5\nBinaries\n x"), (0, 1), [], "Gurobi clips"),
     "gurobi empty.lp": (GUROBI + lp("Bounds\n x <= -2"), (0, -2), [], "lower bound 0"),
     "gurobi twins.lp": (GUROBI + lp("c: x + x <= 1"), (0, INF), [[2, 1]], "merged"),

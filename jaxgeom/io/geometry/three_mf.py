@@ -93,8 +93,10 @@ class _Model:
         elif tag == "triangle" and self.current.triangles is not None:
             self.current.triangles.append([int(values[key]) for key in ("v1", "v2", "v3")])
         elif tag in ("component", "item"):
-            paths = (f"{key[6:]}:path" for key in spaces if "production" in spaces[key])
-            path = next((values[key] for key in paths if key in values), self.path)
+            # Some writers do not declare the prefix of the production extension.
+            prefixes = (key[:-5] for key in values if key.endswith(":path"))
+            ours = (p for p in prefixes if "production" in spaces.get(f"xmlns:{p}", "production"))
+            path = next((values[f"{p}:path"] for p in ours), self.path)
             numbers = values.get("transform", "").split()
             transform = np.array(numbers, float).reshape(4, 3) if numbers else np.eye(4, 3)
             holder = self.objects[""] if tag == "item" else self.current

@@ -49,7 +49,7 @@ _WORD = re.compile(
 _SPACED_TOKEN = re.compile(f"(?P<word>{_WORD.pattern})|{_TOKEN.pattern}")
 # Gurobi's scenarios come last, and each repeats the headings.
 _SCENARIOS = re.compile(
-    r"(?mi)^(?:[ \t]++(?!.*+\s++end\b))?scenario[ \t]++(?![-+<>=\n]|free\s).*+"
+    r"(?mi)^(?:[ \t]++(?!.*+\s++end\b))?scenario[ \t]++(?![-+<>=:\n]|free\s).*+"
     r"(?=\s++(?:m..imize|subject to|bounds|scenario .*|end)[ \t]*+$)"
 )
 _PIECEWISE_COST = re.compile(r"__pwl\((.+)\)|(.+)\(pwl\)")
