@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for pa
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
+def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys, request):
     text = page.read_text("utf-8")
     for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
         linked = page.parent / target if target else page
@@ -26,6 +26,8 @@ def test_code_runs_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys)
             assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], anchor
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+    if page.stem == "tutorial-training":  # optax's Adam mixes dtypes
+        request.getfixturevalue("usual_promotion")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     if page.stem.startswith("tutorial"):
         shown = "".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))

@@ -216,6 +216,7 @@ def test_theorem_2_2(steps):
 
 
 @pytest.mark.parametrize("beta", [None, 3 * RADIUS])
+@pytest.mark.slow
 def test_theorem_3_7(beta):
     centers = jax.jit(jax.vmap(lambda key: paper.max_ib_sp_solver(A, B, 0.05, ALPHA, key, beta)))(
         KEYS[:9]

@@ -173,6 +173,7 @@ def test_unusable_flags(run, flags):
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.slow
 def test_a_large_file_is_streamed(run, tmp_path, monkeypatch, order):
     A, b = families.boxed(np.random.default_rng(0), 4000, 3)
     np.save("points.npy", np.asarray(A, order=order))

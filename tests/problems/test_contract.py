@@ -19,6 +19,8 @@ from experiments import problems
 from jaxgeom import Status
 from jaxgeom.sklearn import SVDD
 
+pytestmark = pytest.mark.slow
+
 PROBLEMS, ROWS, USED = 6, 24, 12
 MASK = np.tile(np.arange(ROWS) < USED, (PROBLEMS, 1))
 MU = 1 / 64
@@ -115,9 +117,7 @@ SOLVERS = {
     ),
     "SVDD": Solver(bind(one_by_one, detector), traces=False),
 }
-DTYPES = pytest.mark.parametrize(
-    "dtype", [pytest.param("float32", marks=pytest.mark.slow), "float64"]
-)
+DTYPES = pytest.mark.parametrize("dtype", ["float32", "float64"])
 EACH = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 TRACED = {name: solver for name, solver in SOLVERS.items() if solver.traces}
 
@@ -193,7 +193,6 @@ def test_every_public_solver_is_listed():
 
 @DTYPES
 @EACH
-@pytest.mark.slow
 def test_scales_offsets_and_units(solver, dtype):
     for units, origin in changes(solver, dtype):
         data = changed(solver, plain(solver), units, origin).astype(dtype)
@@ -296,7 +295,6 @@ def slopes(solver):
     return jax.jit(jax.value_and_grad(bind(loss, solver)))
 
 
-@pytest.mark.slow
 @DTYPES
 @pytest.mark.parametrize("solver", TRACED.values(), ids=TRACED)
 def test_gradients_follow_the_same_changes(solver, dtype):
@@ -330,7 +328,6 @@ def test_gradients_follow_the_same_changes(solver, dtype):
     np.testing.assert_allclose(run(data, mask=mask)[1][others], found[others], 0, atol)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "spread"), [("float32", 2.0**11), ("float64", 2.0**27)])
 @pytest.mark.parametrize("solver", TRACED.values(), ids=TRACED)
 def test_gradients_in_mixed_units(solver, dtype, spread):
@@ -356,7 +353,6 @@ def test_gradients_in_mixed_units(solver, dtype, spread):
         assert (errors > 1e-2 * np.abs(exact).max()).sum() <= (solver.call is tight_ellipsoid)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("solver", TRACED.values(), ids=TRACED)
 def test_data_parallel_training_in_a_shard_map(solver):
     """All devices share the parameter, and each has its own data."""

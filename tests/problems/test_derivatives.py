@@ -230,6 +230,7 @@ def test_degenerate_points(smoothing):
 
 
 @pytest.mark.parametrize("smoothing", [None, 0.1])
+@pytest.mark.slow
 def test_degenerate_rows(smoothing):
     inf, rows = np.inf, np.array([[*BOX, [np.nan, 1]]] * 6)
     b = np.array(

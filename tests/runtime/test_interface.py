@@ -28,7 +28,7 @@ A, B = families.boxed(RNG, 12, 2)[0], RNG.uniform(1, 2, (2, 3, 12))
 SPARSE = scipy.sparse.csr_array(A)
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.slow), False])
 @pytest.mark.parametrize("problem", ["enclosing", "inscribed"])
 def test_transformations_agree_with_the_plain_call(problem, x64):
     with jax.enable_x64(x64):

@@ -125,6 +125,7 @@ def test_the_memory_guard_asks_where_the_work_is_done(monkeypatch, without_float
         devices.check_memory("HiGHS's factors", 10**12, matrix, "")
 
 
+@pytest.mark.slow
 def test_programs_beyond_the_bound_are_freed():
     def double(x):
         return 2 * x

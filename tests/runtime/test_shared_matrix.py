@@ -46,7 +46,8 @@ def test_a_gpu_holds_no_copy_for_each_problem(kind, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_subsets_of_one_table(method, dtype):
     """Tight clusters far from the first row make the products cancel. Some rows are garbage."""
     rng, cluster = np.random.default_rng(0), np.arange(ROWS) % 7
@@ -68,6 +69,7 @@ def test_subsets_of_one_table(method, dtype):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_polytopes_with_one_matrix(method):
     rng = np.random.default_rng(1)
     A, b = families.boxed(rng, ROWS, DIM)

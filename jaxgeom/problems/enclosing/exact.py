@@ -50,6 +50,10 @@ _ROUNDS_PER_SLOT, _SPARE_ROUNDS = 8, 100
 # `R` stays this many machine epsilons above the dual bound. If one ball nearly fills the answer, a
 # shortfall of eps in its tiny square would be one of sqrt(eps) in its distance.
 _MARGIN = 4
+# Where many points tie, a pivot on a tiny violation moves the centre far enough to violate rows
+# outside the working set, and rounds would go in circles. So after the first few, pivots leave
+# violations alone that are within this fraction of the gap that ends the solve.
+_STRICT_ROUNDS, _EXCUSED = 3, 0.75
 
 
 class _Bound(NamedTuple):
@@ -154,7 +158,13 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
             first = _first_basis(rows, slots)
         else:
             first = only_if(carry.afresh, lambda _: _first_basis(rows, slots), carry.basis)
-        basis, steps = dual.solve(rows, *first, options.max_steps - carry.steps, skip | idle)
+        excused = None
+        if ids is not None and not bound:
+            squared_radius = dot(first[0].x, first[0].x) - 2 * first[1]
+            late = (number >= _STRICT_ROUNDS) & ~carry.afresh
+            excused = jnp.where(late, _EXCUSED * first_rtol(options.rtol) * squared_radius, 0)
+        left = options.max_steps - carry.steps
+        basis, steps = dual.solve(rows, *first, left, skip | idle, excused)
 
         # Rows outside a working set may be violated, until one has brought no pivot.
         settled = jnp.bool_(True) if ids is None else (steps == 0) & ~carry.afresh & (number > 0)

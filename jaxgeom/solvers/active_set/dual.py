@@ -237,9 +237,15 @@ def _pivot(p: _QP, s: _Iterate) -> _Iterate:
     return _state(p, new, *only_if(~blocked, next_row, (same_row, s.exact)), steps, s.pivots + 1)
 
 
-def solve(rows: Rows, basis: Basis, t: Array, max_steps: Array, skip: Array) -> tuple[Basis, Array]:
-    """Enters violated rows until none is left, and counts them. `t` is the slack of the basis."""
+def solve(
+    rows: Rows, basis: Basis, t: Array, max_steps: Array, skip: Array, excused: Array | None = None
+) -> tuple[Basis, Array]:
+    """Enters violated rows until none is left, and counts them. `t` is the slack of the basis.
+
+    A violation within rounding, or within `excused`, does not count.
+    """
     noise = 4 * eps(t) * max_abs(jnp.where(rows.offsets < np.inf, rows.offsets, 0))
+    noise = noise if excused is None else jnp.maximum(noise, excused)
     p, zero = _QP(rows, matrices.float32_copy(rows.normals), noise, max_steps), jnp.int32(0)
     row, violation, exact = _exact_scan(p, basis.x, lambda _: t)
     first = _state(p, basis, _entering(p, basis, row, violation), exact, zero, zero)

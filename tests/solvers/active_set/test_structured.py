@@ -13,11 +13,11 @@ from jaxgeom.backends.contexts import LOCKSTEP
 from tests import families, fields
 from tests.references import check_enclosing, check_inscribed, each, inscribed_radius
 
+pytestmark = pytest.mark.slow
+
 ROWS, DIM, BATCH = 1024, 32, 6
 RTOL = {"float64": 1e-10, "float32": 1e-5}
-DTYPES = pytest.mark.parametrize(
-    "dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)]
-)
+DTYPES = pytest.mark.parametrize("dtype", ["float64", "float32"])
 
 
 def structured(kind, shape, dtype="float64"):
@@ -38,7 +38,6 @@ def check_polytopes(A, b, balls, most_steps):
 
 
 @DTYPES
-@pytest.mark.slow
 def test_sampled_polytopes(dtype):
     A, b = structured("inscribed", [24, ROWS, DIM], dtype)
     for part in np.arange(24).reshape(-1, BATCH):
@@ -75,27 +74,27 @@ def test_points_that_tie_and_those_of_other_fields(dtype):
         assert ball.steps <= 30 * DIM
 
 
-@pytest.mark.slow
 def test_embeddings_rounded_to_six_decimals():
     points = families.unit(np.random.default_rng(0).standard_normal((1024, 128))).round(6)
     ball = jg.min_enclosing_ball(points).raise_for_status()
     assert ball.radius == pytest.approx(1.00000044975736, 1e-14)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", RTOL)
 def test_a_full_basis_beside_a_small_working_set(dtype):
     rng, sets = np.random.default_rng(5), list(structured("enclosing", [9, 8192, 128], dtype)[0])
     for noise in np.repeat([3e-7, 1e-6, 3e-6], 3):  # a few roundings of float32 off the sphere
         sphere = families.unit(rng.normal(size=(8192, 128)))
         sets.append((sphere * (1 + noise * rng.normal(size=(8192, 1)))).astype(dtype))
+    for span in 2.7, 3.3, 4.6, 5.5:  # an ill-conditioned basis, on which rounds could go in circles
+        phases = np.linspace(0, span, 8192)[:, None] * np.arange(1, 65)
+        sets.append(np.hstack([np.cos(phases), np.sin(phases)]).astype(dtype))
     for points in sets:
         ball = jg.min_enclosing_ball(points).raise_for_status()
         check_enclosing(points, ball, RTOL[dtype])
         assert ball.steps <= 30 * 128
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", RTOL)
 def test_a_fine_grid(dtype):
     balls = jg.max_inscribed_ball(*structured("inscribed", [24, 16384, 64], dtype))
@@ -104,7 +103,6 @@ def test_a_fine_grid(dtype):
     assert np.median(balls.steps) <= 2040 and balls.steps.max() <= 8704
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(512, 16), (ROWS, DIM)], ids=str)
 def test_sampled_polytopes_in_lockstep(shape):
     A, b = structured("inscribed", [24, *shape], "float32")
@@ -121,7 +119,6 @@ def far_off(name, shape, seeds, dtype="float64"):
         yield A.astype(dtype), b, moved.astype(dtype)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2048, 40), (512, 48)], ids=["working sets", "all rows"])
 def test_a_thin_polytope_that_lies_askew_and_far_off(shape):
     """If the largest violation chose the row, dual pivots would take 50 d steps or more."""
@@ -131,7 +128,6 @@ def test_a_thin_polytope_that_lies_askew_and_far_off(shape):
         assert ball.steps <= 30 * shape[1]
 
 
-@pytest.mark.slow
 def test_float32_keeps_away_from_the_far_ends_of_a_long_polytope():
     """Two faces fix the radius. At a vertex of the optimal centres, rounding would hide it."""
     balls = [
@@ -141,7 +137,6 @@ def test_float32_keeps_away_from_the_far_ends_of_a_long_polytope():
     assert np.median([ball.steps for ball in balls]) <= 20 * 40
 
 
-@pytest.mark.slow
 def test_faces_that_are_parallel_but_for_a_few_hundred_roundings():
     """Primal and dual pivots could undo each other's work here for ever."""
     steps = []
@@ -154,7 +149,6 @@ def test_faces_that_are_parallel_but_for_a_few_hundred_roundings():
     assert np.mean(steps) <= 8 * 48 and max(steps) <= 40 * 48
 
 
-@pytest.mark.slow
 def test_float32_needs_no_more_steps_in_512_dimensions():
     for rng in map(np.random.default_rng, range(5)):
         A, b = families.unit(rng.normal(size=(4096, 512))), rng.uniform(1, 2, 4096)
