@@ -42,7 +42,7 @@ from jaxgeom.solvers.active_set.affine import slot_count
 from jaxgeom.solvers.active_set.dual import Basis, Rows
 from jaxgeom.solvers.active_set.working_set import most_urgent, working_set_size
 from jaxgeom.solvers.rounds import Round, first_rtol, in_rounds
-from jaxgeom.solvers.verdict import Solution
+from jaxgeom.solvers.verdict import FLOOR, Solution
 
 _MOST_STARTS = 4
 # Nearly every round brings several pivots, and the hardest sets need about 25 for each slot.
@@ -52,8 +52,8 @@ _ROUNDS_PER_SLOT, _SPARE_ROUNDS = 8, 100
 _MARGIN = 4
 # Where many points tie, a pivot on a tiny violation moves the centre far enough to violate rows
 # outside the working set, and rounds would go in circles. So after the first few, pivots leave
-# violations alone that are within this fraction of the gap that ends the solve.
-_STRICT_ROUNDS, _EXCUSED = 3, 0.75
+# violations alone that the final gap allows, keeping half of its floor for their own rounding.
+_STRICT_ROUNDS = 3
 
 
 class _Bound(NamedTuple):
@@ -162,7 +162,8 @@ def search(given: Frame, options: Options) -> tuple[Proof, Array]:
         if ids is not None and not bound:
             squared_radius = dot(first[0].x, first[0].x) - 2 * first[1]
             late = (number >= _STRICT_ROUNDS) & ~carry.afresh
-            excused = jnp.where(late, _EXCUSED * first_rtol(options.rtol) * squared_radius, 0)
+            gap = first_rtol(options.rtol) + FLOOR / 2 * eps(squared_radius)
+            excused = jnp.where(late, gap * squared_radius, 0)
         left = options.max_steps - carry.steps
         basis, steps = dual.solve(rows, *first, left, skip | idle, excused)
 
