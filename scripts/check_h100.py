@@ -41,7 +41,7 @@ BUDGETS = [
     ("enclosing", [1024, 128, 8], "kernel_svdd", 2200, 23),
     ("enclosing", [1024, 128, 16], "svdd", 3000, 28),
     ("inscribed", [256, 512, 16], "structured", 21000, 215),
-    ("enclosing", [64, 512, 32], "structured", 19000, 155),
+    ("enclosing", [64, 512, 32], "structured", 18600, 155),
     ("enclosing", [8192, 32, 2], "solve", 290, 7),
     ("enclosing", [1024, 128, 16], "solve", 560, 8),
     ("enclosing", [128, 256, 128], "solve", 1100, 12),
