@@ -71,6 +71,15 @@ def as_one_kernel(function: Callable[[Tree], Tree], args: Tree) -> Tree:
     return when(lax.optimization_barrier(jnp.bool_(True)), lambda _: function(args), blank)
 
 
+def matmul(left: Array, right: Array) -> Array:
+    """With all digits. No device shortens float64, so that need not ask for them.
+
+    On jaxlib 0.12.2, a CPU's product with a vector is several times slower if it does ask.
+    """
+    wide = left.dtype == right.dtype == np.float64
+    return jnp.matmul(left, right, precision="default" if wide else "highest")
+
+
 def is_short(vector: Array) -> bool:
     return 0 < len(vector) <= _SHORT
 
@@ -136,7 +145,7 @@ def sum_over_columns(terms: Terms, count: int, dim: int) -> Array:
         ones = jnp.ones_like(matrix[0])
         if is_short(ones):
             return written_out(matrix, ones, 1)
-        return jnp.matmul(matrix, ones, precision="highest")
+        return matmul(matrix, ones)
 
     parts = _folded(terms, dim, lax.add) if count * dim > CACHED_ELEMENTS else [terms(slice(None))]
     return functools.reduce(lax.add, map(total, parts))
@@ -155,10 +164,10 @@ def squares_of_product(left: Array, right: Array) -> Array:
     A product of two matrices would keep a small problem's loops from being compiled as a whole.
     """
     if not ONE_CPU.value or right.size > _SMALL_ELEMENTS:
-        return (jnp.matmul(left, right, precision="highest") ** 2).sum(0)
+        return (matmul(left, right) ** 2).sum(0)
 
     def add(row: Array, total: Array) -> Array:
-        return total + jnp.matmul(pick(left, row), right, precision="highest") ** 2
+        return total + matmul(pick(left, row), right) ** 2
 
     return fori_loop(0, len(left), add, jnp.zeros_like(right[0]))
 

@@ -9,16 +9,13 @@ from jax import Array, lax
 from jaxgeom.backends.xla_cpu import (
     is_short,
     largest,
+    matmul,
     max_over_columns,
     stored,
     sum_over_columns,
     written_out,
 )
 from jaxgeom.linalg.floats import from_ordered_bits, magnitude_bits, ordered_bits, power_of_two
-
-
-def matmul(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
