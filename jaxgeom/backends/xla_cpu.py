@@ -72,12 +72,15 @@ def as_one_kernel(function: Callable[[Tree], Tree], args: Tree) -> Tree:
 
 
 def matmul(left: Array, right: Array) -> Array:
-    """With all digits. No device shortens float64, so that need not ask for them.
+    """With all the digits of the dtype, which a GPU or TPU would shorten in float32.
 
-    On jaxlib 0.12.2, a CPU's product with a vector is several times slower if it does ask.
+    On jaxlib 0.12.2, "highest" makes a CPU's product with a vector ten times slower. No device
+    shortens float64, and a CPU is as exact and stays fast if the float32 algorithm is named.
     """
-    wide = left.dtype == right.dtype == np.float64
-    return jnp.matmul(left, right, precision="default" if wide else "highest")
+    if left.dtype == right.dtype == np.float64:
+        return jnp.matmul(left, right, precision="default")
+    named = ONE_CPU.value and left.dtype == right.dtype == np.float32
+    return jnp.matmul(left, right, precision="F32_F32_F32" if named else "highest")
 
 
 def is_short(vector: Array) -> bool:
