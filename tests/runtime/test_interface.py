@@ -5,13 +5,13 @@ import sys
 import chex
 import jax
 import jax.numpy as jnp
-import jaxlib
+import jaxlib.version
 import numpy as np
 import pytest
 import scipy.sparse
 
 import jaxgeom as jg
-from jaxgeom.backends import jaxlib_0_10
+from jaxgeom.backends import native_loops
 from jaxgeom.backends.contexts import ONE_CPU
 from jaxgeom.inputs.options import GivenOptions
 from jaxgeom.problems.enclosing import api as enclosing
@@ -86,9 +86,14 @@ def test_shapes_at_the_edge_of_a_native_loop(shape):
     check_enclosing(points, jg.min_enclosing_ball(jnp.asarray(points)).raise_for_status(), 1e-5)
 
 
-def test_loops_are_marked_as_native_on_the_release_that_needs_it():
-    text = jax.jit(jg.min_enclosing_ball).lower(POINTS).as_text()
-    assert ("xla_cpu_small_call" in text) == jaxlib.__version__.startswith("0.10.")
+def test_loops_are_marked_as_native_on_the_releases_that_need_it():
+    def marked(*shape):
+        points = jax.ShapeDtypeStruct(shape, np.float32)
+        return "xla_cpu_small_call" in jax.jit(jg.min_enclosing_ball).lower(points).as_text()
+
+    _, minor, patch = jaxlib.version.__version_info__
+    assert marked(5, 20, 3) == (minor == 10 or (minor == 12 and patch >= 2))
+    assert marked(5, 2000, 3) == (minor == 10)
 
 
 @pytest.mark.parametrize("dim", [2, 4, 12])
@@ -106,7 +111,7 @@ def test_a_small_problem_has_no_operation_that_keeps_its_loops_from_being_native
             return problem.certified("exact", problem.normalise(data), options)
 
         with ONE_CPU(True):
-            assert all(map(jaxlib_0_10._is_native, jax.make_jaxpr(solve)(data).eqns))
+            assert all(map(native_loops._is_native, jax.make_jaxpr(solve)(data).eqns))
 
 
 @pytest.mark.slow

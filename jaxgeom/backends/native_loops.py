@@ -1,10 +1,11 @@
-"""Compiling loops to native functions, which jaxlib 0.10 does not do by itself.
+"""Compiling loops to native functions, where jaxlib does not do so by itself.
 
-That release dispatches each fused operation separately, which costs ten times the arithmetic of
-a small problem. It does compile a call that carries the attributes below as a whole. They are not
-a documented interface, and 0.12 is as fast without them. Such a call cannot hold scatters, sorts,
-LAPACK, matrix-matrix products or long floating-point reductions, so this module reads a traced
-program and marks the largest loops that have none.
+jaxlib 0.10 dispatches each fused operation separately, which costs ten times the arithmetic of a
+small problem. jaxlib 0.12.2 does that in loops of many operations, such as the one over a batch.
+Both compile a call as a whole if it carries the attributes below, which are not a documented
+interface. Such a call cannot hold scatters, sorts, LAPACK, matrix-matrix products or long
+floating-point reductions, so this module reads a traced program and marks the largest loops that
+have none.
 """
 
 import functools
@@ -118,14 +119,19 @@ def _evaluate(program: Jaxpr, consts: Any, *args: Tree) -> list[Tree]:
 
 
 def with_native_loops(function: Callable[..., Tree], *args: Tree) -> Tree:
-    """`function(*args)`, for a CPU."""
-    if jaxlib.version.__version_info__[:2] != (0, 10):
+    """`function(*args)`, for a CPU. The arguments have one leading axis, which is the batch."""
+    release, leaves = jaxlib.version.__version_info__, jax.tree.leaves(args)
+    # 0.12.2 marks the inner loops itself, and only small problems gain from the outer ones.
+    small = all(math.prod(leaf.shape[1:]) < LONG_VECTOR for leaf in leaves)
+    every_loop, whole_only = release[:2] == (0, 10), (0, 12, 2) <= release < (0, 13) and small
+    if not (every_loop or whole_only):
         return function(*args)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    program, leaves = closed.jaxpr, jax.tree.leaves(args)
-    if all(map(_is_native, program.eqns)):
-        run = functools.partial(jax.core.eval_jaxpr, program)
+    run = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+    if all(map(_is_native, closed.jaxpr.eqns)):
         results = _as_one_function(run, closed.consts, *leaves)
+    elif every_loop:
+        results = _evaluate(closed.jaxpr, closed.consts, *leaves)
     else:
-        results = _evaluate(program, closed.consts, *leaves)
+        results = run(closed.consts, *leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
