@@ -15,6 +15,9 @@ MAX_NESTING = 32
 MAX_XML_NESTING = 100
 MAX_TOKEN = 10_000
 
+# The pattern of a number's digits and point. It never backtracks, so a long token stays cheap.
+MANTISSA = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)"
+
 DEGREES = "deg"
 SKIP_ADVICE = "; --skip-missing (skip_missing=True) drops such rows"
 

@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from jaxgeom.io.contents import (
+    MANTISSA,
     MAX_TEXT_BYTES,
     FileError,
     Points,
@@ -17,7 +18,7 @@ from jaxgeom.io.contents import (
 from jaxgeom.io.sources import Source
 from jaxgeom.io.text import check_tokens
 
-_DECIMAL = r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d{1,6})?"
+_DECIMAL = rf"[+-]?{MANTISSA}(?:[eE][+-]?\d{{1,6}})?"
 _NUMBER = re.compile(rf"{_DECIMAL}(?:/[+-]?\d++)?", re.ASCII)
 _COUNT = re.compile(r"[0-9]{1,18}")
 _WIDE = decimal.Context(prec=40, Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN)

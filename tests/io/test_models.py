@@ -422,7 +422,7 @@ DAMAGED = {
     "cut.xml": (sbml(2)[:-200], "not a valid SBML"),
     "bound.xml": (sbml(2).replace('id="ufeed"', 'id="other"'), "'ufeed' of 'R_feed'"),
     "number.xml": (sbml(2).replace('"2.0"', '"two"'), "not a finite number|not a valid SBML"),
-    "entity.xml": (sbml(2).replace("<!--", '<!ENTITY a "b"><!--'), "entities"),
+    "entity.sbml": (sbml(2).replace("<!--", '<!DOCTYPE s [<!ENTITY a "b">]><!--', 1), "entities"),
     "deep.xml": (assigned("<apply><minus/>" * 6000 + "</apply>" * 6000), "limit of 100"),
     "integer.xml": (assigned('<cn type="integer">3000000000</cn>'), "past SBML's limit"),
     "base.xml": (assigned('<cn base="16">10</cn>'), "not a decimal number"),

@@ -4,7 +4,7 @@ import math
 import re
 from typing import NamedTuple
 
-from jaxgeom.io.contents import FileError, Polyhedron, shown
+from jaxgeom.io.contents import MANTISSA, FileError, Polyhedron, shown
 from jaxgeom.io.models.programs import SCENARIOS, USER_CUTS, Program, Unread, limit
 from jaxgeom.io.models.writers import SPACED, writer_of
 from jaxgeom.io.sources import Source
@@ -34,7 +34,7 @@ _BEFORE_HEADING = re.compile(rf"(?i)(?<=\S)(?=\s++(?:{'|'.join(_HEADINGS.values(
 _UNREAD = {"general": "general", "SOS": "SOS", "piecewise": "piecewise linear"}
 _MAY_START_WITH_A_SIGN = ("objective", "rows", "lazy", "cuts", "bounds")
 _COMMENT = re.compile(r"\\[^\n]*|(?<!\S)/\*(?s:.*?)(?:\*/|\Z)|;[ \t]*$", re.MULTILINE)
-_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_NUMBER = rf"{MANTISSA}(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(
     r"(?P<label>(?<!\S)[^\s:]*+\s{0,80}+:|:)"
     r"|(?P<implies><?->)|(?P<sense>[<>]=?|=[<>=]?)|(?P<sign>[-+])"

@@ -11,10 +11,10 @@ from collections.abc import Callable
 from xml.etree import ElementTree
 from xml.parsers import expat
 
-from jaxgeom.io.contents import FileError, shown
+from jaxgeom.io.contents import MANTISSA, FileError, shown
 
 _MATH = re.compile(r"<((?:[\w.-]+:)?math)(?=[\s/>])(?:[^>]*/>|.*?(?:</\1\s*>|\Z))", re.DOTALL)
-_INTEGER, _DECIMAL = r"[-+]?[0-9]+", r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
+_INTEGER, _DECIMAL = r"[-+]?[0-9]+", rf"[-+]?{MANTISSA}"
 _REAL = rf"{_DECIMAL}(?:[eE]{_INTEGER})?|[-+]?(?i:inf(?:inity)?)"
 _NUMBERS = {
     "real": [_REAL],

@@ -6,11 +6,11 @@ import re
 
 import numpy as np
 
-from jaxgeom.io.contents import FileError, Polyhedron, shown
+from jaxgeom.io.contents import MANTISSA, FileError, Polyhedron, shown
 from jaxgeom.io.models import common, writers
 from jaxgeom.io.sources import Source
 
-NUMBER = re.compile(r"(?i)[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][-+]?[0-9]+)?|inf(?:inity)?)")
+NUMBER = re.compile(rf"(?i)[-+]?(?:{MANTISSA}(?:[ed][-+]?[0-9]+)?|inf(?:inity)?)")
 USER_CUTS = "user cuts are ignored, since they are no part of the model"
 SCENARIOS = "the scenarios are ignored, and the base model is read"
 _INFINITE = 1e20  # solvers write such a number for no limit

@@ -110,8 +110,6 @@ def _plain_name(name: str) -> str:
 
 def read(source: Source) -> Polyhedron:
     libsbml = require("libsbml", "formats", "python-libsbml")
-    if "<!ENTITY" in source.text:
-        raise FileError("the file defines XML entities, which are not expanded")
     # The text is decoded already, whatever encoding its declaration names.
     text = re.sub(r"\A\s*(<\?xml[^>]*>)?", '<?xml version="1.0" encoding="UTF-8"?>', source.text)
     # Most of a model's text is remarks, which libSBML is slow to parse.
