@@ -13,3 +13,7 @@ LOCKSTEP = jax.make_user_context(None)
 ONE_CPU = jax.make_user_context(False)
 # None, or the mesh and the split that `shard` was given.
 LAYOUT = jax.make_user_context(None)
+
+
+def in_lockstep() -> bool:
+    return bool(LOCKSTEP.value)

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgeom.backends.contexts import LOCKSTEP
-from jaxgeom.backends.lockstep import in_lockstep
+from jaxgeom.backends.contexts import LOCKSTEP, in_lockstep
 
 # A one-hot read costs a pass for each row. A larger support has long rows, which gather well.
 _ONE_HOT_ROWS = 64

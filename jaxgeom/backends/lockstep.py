@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxgeom.backends.contexts import LOCKSTEP
+from jaxgeom.backends.contexts import in_lockstep
 from jaxgeom.backends.loops import choose, fori_loop, when
 
 
@@ -26,10 +26,6 @@ class Running(Protocol):
 State = TypeVar("State", bound=Running)
 Data = TypeVar("Data")
 Value = TypeVar("Value")
-
-
-def in_lockstep() -> bool:
-    return bool(LOCKSTEP.value)
 
 
 def only_if(condition: Array, update: Callable[[Value], Value], value: Value) -> Value:

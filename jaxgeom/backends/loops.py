@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgeom.backends.contexts import LOCKSTEP
+from jaxgeom.backends.contexts import in_lockstep
 
 State = TypeVar("State")
 
@@ -37,7 +37,7 @@ def when(condition: Array, update: Callable[[State], State], state: State) -> St
     """
 
     def turn(pair: tuple[Array, State]) -> tuple[Array, State]:
-        if not LOCKSTEP.value:
+        if not in_lockstep():
             return jnp.zeros_like(pair[0]), update(pair[1])
         # Under `vmap`, XLA would move work that does not read the state out of the loop, and so
         # always do it. The barrier ties what `update` closes over to the loop's own flag.

@@ -15,9 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxgeom.backends.contexts import ONE_CPU
+from jaxgeom.backends.contexts import ONE_CPU, in_lockstep
 from jaxgeom.backends.indexing import pick, put, scatter
-from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.loops import fori_loop, when
 from jaxgeom.shapes import Tree
 

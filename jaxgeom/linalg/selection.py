@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgeom.backends.contexts import in_lockstep
 from jaxgeom.backends.indexing import pick, put
-from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.loops import fori_loop, scan
 from jaxgeom.backends.xla_cpu import FOLD, LONG_VECTOR, countdown, largest
 from jaxgeom.linalg.floats import bits, ordered_bits

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_solve, solve_triangular
 
+from jaxgeom.backends.contexts import in_lockstep
 from jaxgeom.backends.indexing import pick
-from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.loops import fori_loop
 from jaxgeom.backends.xla_cpu import stored
 from jaxgeom.linalg.dense import matmul, matvec, max_abs

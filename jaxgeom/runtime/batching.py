@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from jaxgeom.backends.contexts import LOCKSTEP, ONE_CPU
-from jaxgeom.backends.lockstep import in_lockstep
+from jaxgeom.backends.contexts import LOCKSTEP, ONE_CPU, in_lockstep
 from jaxgeom.backends.native_loops import with_native_loops
 from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS
 from jaxgeom.linalg.matrices import Sparse

@@ -1,6 +1,6 @@
 """The order in which a batch is solved: in turn on a CPU, in lockstep on an accelerator.
 
-A CPU goes in lockstep too if `batching.py` finds that quicker. The arguments have one
+A CPU goes in lockstep too where `methods.py` finds that quicker. The arguments have one
 leading axis, which is 1 long in an array that all problems share.
 """
 
@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxgeom.backends.contexts import LOCKSTEP
+from jaxgeom.backends.contexts import LOCKSTEP, in_lockstep
 from jaxgeom.backends.indexing import pick
-from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.loops import fori_loop
 from jaxgeom.backends.xla_cpu import as_one_kernel
 from jaxgeom.shapes import Tree

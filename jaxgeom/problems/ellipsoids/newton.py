@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxgeom.backends.lockstep import in_lockstep
+from jaxgeom.backends.contexts import in_lockstep
 from jaxgeom.linalg import small as la
 from jaxgeom.linalg.dense import matmul, matvec, vecmat
 from jaxgeom.linalg.floats import eps

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgeom.backends.contexts import in_lockstep
 from jaxgeom.backends.indexing import renumbered, take
-from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.loops import fori_loop
 from jaxgeom.backends.xla_cpu import LONG_VECTOR, spread
 from jaxgeom.inputs.options import Options

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgeom.backends.contexts import in_lockstep
 from jaxgeom.backends.indexing import pick, put
-from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.loops import fori_loop
 from jaxgeom.runtime.batching import solve_each
 

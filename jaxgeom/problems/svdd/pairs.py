@@ -21,8 +21,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxgeom.backends.contexts import in_lockstep
 from jaxgeom.backends.indexing import pick, take
-from jaxgeom.backends.lockstep import in_lockstep, iterate
+from jaxgeom.backends.lockstep import iterate
 from jaxgeom.backends.loops import when
 from jaxgeom.backends.xla_cpu import spread
 from jaxgeom.linalg.dense import dot, least, matvec, max_abs

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgeom.backends.contexts import in_lockstep
 from jaxgeom.backends.indexing import pick, put
-from jaxgeom.backends.lockstep import in_lockstep
 from jaxgeom.backends.loops import fori_loop
 from jaxgeom.linalg.dense import dot, matvec, max_abs, row_sums, vecmat
 from jaxgeom.linalg.floats import eps, quotient

@@ -29,8 +29,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgeom.backends.contexts import in_lockstep
 from jaxgeom.backends.indexing import pick, put
-from jaxgeom.backends.lockstep import in_lockstep, iterate, only_if, pivot_block
+from jaxgeom.backends.lockstep import iterate, only_if, pivot_block
 from jaxgeom.backends.loops import when
 from jaxgeom.backends.xla_cpu import is_short, stored
 from jaxgeom.linalg import matrices

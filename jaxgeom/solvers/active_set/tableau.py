@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxgeom.backends.contexts import in_lockstep
 from jaxgeom.backends.indexing import pick, put
-from jaxgeom.backends.lockstep import in_lockstep, only_if
+from jaxgeom.backends.lockstep import only_if
 from jaxgeom.backends.loops import fori_loop, when
 from jaxgeom.backends.xla_cpu import pick_before_update
 from jaxgeom.linalg.dense import dot, matvec, row_sums, vecmat
