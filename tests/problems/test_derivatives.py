@@ -69,6 +69,7 @@ SMOOTH = {
 
 
 HEAVY = (
+    "equalities",
     "canonical",
     "relative",
     "smoothed rows",

@@ -79,6 +79,7 @@ def test_a_late_bad_row_spoils_its_own_segment_alone(array):
 
 
 @ARRAYS
+@pytest.mark.slow
 def test_a_distant_face_closes_a_long_cone(array):
     turns = np.linspace(0, 2 * np.pi, sum(SIZES) - 1)
     A = np.r_[np.c_[np.cos(turns), np.sin(turns), 0 * turns - 1], [[0, 0, 1]]]
@@ -167,6 +168,7 @@ def test_a_batch_of_segments_with_shared_points():
 
 
 @ARRAYS
+@pytest.mark.slow
 def test_huge_integer_points_are_judged_within_their_segment(array):
     def solve(points, ids, *count, **options):
         return jg.segment_enclosing_ball(array(points), array(ids), *count, **options)

@@ -48,6 +48,7 @@ def test_bcoo_has_the_dense_gradients(method, tolerance):
     )
 
 
+@pytest.mark.slow
 def test_one_sparse_matrix_with_many_offsets():
     radii = jg.max_inscribed_ball(A, np.outer([1, 2], B)).raise_for_status().radius
     np.testing.assert_allclose(radii / [1, 2], inscribed_radius(A.toarray(), B), 1e-9)

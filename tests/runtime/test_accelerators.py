@@ -47,6 +47,7 @@ def test_points_in_lockstep(form, dtype, rtol):
 
 
 @pytest.mark.parametrize(("form", "dtype", "rtol"), FORMS)
+@pytest.mark.slow
 def test_polyhedra_in_lockstep(form, dtype, rtol):
     rng = np.random.default_rng(0)
     names = np.repeat(list(families.POLYHEDRA), EACH)
@@ -129,6 +130,7 @@ def test_the_tpu_check_refuses_a_network(monkeypatch):
     assert check_tpu.main() == 2
 
 
+@pytest.mark.slow
 def test_a_symbolic_batch_size():
     points = np.random.default_rng(3).normal(size=(5, 9, 2)).astype(np.float32)
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("problems, 9, 2"), np.float32)
@@ -158,6 +160,7 @@ def test_every_result_type_is_serialised(kind):
     assert type(jax.export.deserialize(exported.serialize()).call(1.0)) is kind
 
 
+@pytest.mark.slow
 def test_a_plain_call_passes_the_transfer_guard():
     points = jnp.asarray(np.random.default_rng(4).normal(size=(8400, 16, 2)))  # enough for threads
     start = jg.Ball(points[0, 0], None, jnp.ones(3), None, None, None)

@@ -87,6 +87,7 @@ def test_polytopes_with_one_matrix(method):
     assert_brackets(first, expected, 1e-10 if method == "exact" else 1e-3, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_cpu_solves_them_together_in_chunks(monkeypatch, fresh_plans):
     monkeypatch.setattr(pipeline, "least_together", lambda *_: 2)
     monkeypatch.setattr(schedule, "_CPU_CHUNK", 3)

@@ -74,6 +74,7 @@ def test_closed_forms():
     assert jg.min_enclosing_ball([[1e-300, 0], [-1e-300, 0]]).radius == 1e-300
 
 
+@pytest.mark.slow
 def test_a_simplex_fills_every_slot_in_high_dimension():
     ball = jg.min_enclosing_ball(np.eye(200, 2000)).raise_for_status()
     assert ball.radius == pytest.approx(np.sqrt(1 - 1 / 200), rel=1e-14)

@@ -43,7 +43,11 @@ def check_proofs(A, b, balls, rtol):
 
 @pytest.mark.parametrize(
     "shape",
-    [*SHAPES, (2, 4096, 2), (2, 4096, 5), pytest.param((2, 512, 70), marks=pytest.mark.slow)],
+    [
+        *SHAPES,
+        (2, 4096, 2),
+        *(pytest.param(shape, marks=pytest.mark.slow) for shape in [(2, 4096, 5), (2, 512, 70)]),
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("name", families.POLYHEDRA)
@@ -102,6 +106,7 @@ def test_float32_is_never_wrong_and_optimal(name, shape):
         max_size=12,
     )
 )
+@pytest.mark.slow
 def test_small_integer_rows(rows):
     A, b = np.array(rows)[:, :2], np.array(rows)[:, 2]
     ball, expected = jg.max_inscribed_ball(A, b), np.float64(inscribed_radius(A, b))
@@ -205,6 +210,7 @@ def test_equalities_may_be_redundant_or_contradictory():
     np.testing.assert_allclose(np.einsum("bpd,bd->bp", A_eq, ball.center)[3:], b_eq[3:], atol=1e-13)
 
 
+@pytest.mark.slow
 def test_equalities_that_leave_one_point():
     ball = jg.max_inscribed_ball(BOX, [1] * 4, A_eq=np.eye(2), b_eq=[0.5, 0])
     assert (ball.status, ball.radius, ball.center.tolist()) == (Status.OPTIMAL, 0, [0.5, 0])
@@ -242,6 +248,7 @@ def test_an_offset_near_the_largest_float():
     assert ball.ok and ball.radius == pytest.approx(1e307 / np.hypot(0.9, 0.9))
 
 
+@pytest.mark.slow
 def test_the_certificate_checks_the_equalities_itself():
     faces = jax.jit(faces_of)(Polyhedron(BOX, np.ones(4), None, np.array([[1.0, 1]]), np.zeros(1)))
     options = with_defaults(GivenOptions(), "exact", BOX.shape, np.float64)

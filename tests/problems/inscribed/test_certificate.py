@@ -122,6 +122,7 @@ def test_contradictory_parallel_faces_stay_empty(A, b):
     ("last_row", "limit", "expected"),
     [([0, -1], 1e3, 1), ([0, -1], 1e20, 1.5), ([0, 1], 1e3, np.inf), ([1e-9, -1], 1e3, np.inf)],
 )
+@pytest.mark.slow
 def test_a_limit_on_one_variable_absorbs_its_imbalance(last_row, limit, expected):
     """A strip that widens by 1e-20 for each unit of `-y`, as far as the last row lets it."""
     A, b = jnp.array([[1, 1e-20], [-1, 0], last_row]), jnp.array([1, 1, limit])

@@ -85,6 +85,7 @@ def test_bounds_are_rows_after_those_of_A():
 
 @pytest.mark.parametrize("b_eq", [0.5, 1])
 @pytest.mark.parametrize("bounds", [{}, {"lower": -5}], ids=["rows", "bounds"])
+@pytest.mark.slow
 def test_a_number_b_eq_takes_the_precision_of_the_arrays(b_eq, bounds):
     A, b, A_eq = map(np.float32, (np.r_[np.eye(2), -np.eye(2)], [6, 4, 0, 0], [0, 1]))
     ball = jg.max_inscribed_ball(A, b, A_eq=A_eq, b_eq=b_eq, **bounds)

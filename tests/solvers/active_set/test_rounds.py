@@ -151,6 +151,7 @@ def test_working_sets_of_a_cone_whose_faces_all_touch(spiky):
     assert balls.steps.mean() < 8 * 32
 
 
+@pytest.mark.slow
 def test_one_distant_face_closes_what_every_working_set_leaves_open():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(6, 1024, 32)), rng.uniform(1, 2, (6, 1024))
