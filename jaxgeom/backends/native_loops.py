@@ -36,6 +36,8 @@ _ELEMENTWISE = """abs add and atan atan2 bitcast_convert_type broadcast_in_dim c
 _PLAIN = _REDUCTIONS | {"dot_general", *_ELEMENTWISE.split()}
 # A loop of fewer operations has no dispatch to save.
 _WORTHWHILE = 8
+# jaxlib 0.12.2 keeps the work on arrays of this size on one thread.
+_SERIAL_BYTES = 2**17
 
 
 def _size(variable: Any) -> float:
@@ -118,13 +120,22 @@ def _evaluate(program: Jaxpr, consts: Any, *args: Tree) -> list[Tree]:
     return list(map(read, program.outvars))
 
 
+def widest_native_batch(batch: Tree) -> int | None:
+    """How many of these problems jaxlib 0.12.2 can take in one native loop.
+
+    With several cores, it hands each operation of a loop over larger arrays to a pool of threads,
+    which takes five times as long. None on other releases, and if one problem is too large.
+    """
+    if not (0, 12, 2) <= jaxlib.version.__version_info__ < (0, 13):
+        return None
+    largest = max(math.prod(x.shape[1:]) * x.dtype.itemsize for x in jax.tree.leaves(batch))
+    return _SERIAL_BYTES // max(largest, 1) or None
+
+
 def with_native_loops(function: Callable[..., Tree], *args: Tree) -> Tree:
     """`function(*args)`, for a CPU. The arguments have one leading axis, which is the batch."""
-    release, leaves = jaxlib.version.__version_info__, jax.tree.leaves(args)
-    # 0.12.2 marks the inner loops itself, and only small problems gain from the outer ones.
-    small = all(math.prod(leaf.shape[1:]) < LONG_VECTOR for leaf in leaves)
-    every_loop, whole_only = release[:2] == (0, 10), (0, 12, 2) <= release < (0, 13) and small
-    if not (every_loop or whole_only):
+    every_loop, leaves = jaxlib.version.__version_info__[:2] == (0, 10), jax.tree.leaves(args)
+    if not every_loop and widest_native_batch(args) is None:
         return function(*args)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     run = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
@@ -132,6 +143,6 @@ def with_native_loops(function: Callable[..., Tree], *args: Tree) -> Tree:
         results = _as_one_function(run, closed.consts, *leaves)
     elif every_loop:
         results = _evaluate(closed.jaxpr, closed.consts, *leaves)
-    else:
+    else:  # 0.12.2 marks the inner loops itself
         results = run(closed.consts, *leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -11,11 +11,10 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxgeom.backends.contexts import LOCKSTEP, ONE_CPU, in_lockstep
-from jaxgeom.backends.native_loops import with_native_loops
 from jaxgeom.backends.xla_cpu import CACHED_ELEMENTS
 from jaxgeom.linalg.matrices import Sparse
 from jaxgeom.runtime.lowering import for_the_hardware
-from jaxgeom.runtime.schedule import Solve, batch_length, is_shared, map_problems
+from jaxgeom.runtime.schedule import Solve, batch_length, is_shared, map_natively, map_problems
 from jaxgeom.shapes import Ranks, Shared, Tree
 
 
@@ -68,9 +67,9 @@ def _schedule(solve: Solve, together: Together | None, partitioned: bool, args: 
         if together.least_on_cpu and isinstance(count, int) and count >= together.least_on_cpu:
             with LOCKSTEP("cpu"):
                 return map_problems(together.solve, *args)
-    each, on_one_cpu = functools.partial(map_problems, solve), not (partitioned or in_lockstep())
+    on_one_cpu = not (partitioned or in_lockstep())
     with ONE_CPU(on_one_cpu):
-        return with_native_loops(each, *args) if on_one_cpu else each(*args)
+        return (map_natively if on_one_cpu else map_problems)(solve, *args)
 
 
 def solve_each(

@@ -4,6 +4,7 @@ A CPU goes in lockstep too where `methods.py` finds that quicker. The arguments 
 leading axis, which is 1 long in an array that all problems share.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -15,6 +16,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxgeom.backends.contexts import LOCKSTEP, in_lockstep
 from jaxgeom.backends.indexing import pick
 from jaxgeom.backends.loops import fori_loop
+from jaxgeom.backends.native_loops import widest_native_batch, with_native_loops
 from jaxgeom.backends.xla_cpu import as_one_kernel
 from jaxgeom.shapes import Tree
 
@@ -83,27 +85,35 @@ def _in_lockstep(solve: Solve, args: Tree, batch_range: Array | None) -> Tree:
     widest = min(widest, _CPU_CHUNK) if on_cpu else widest
     if count <= widest:
         return whole(args)
-    chunks = -(-count // widest)
-    width = -(-count // chunks)
 
-    def chunk(first: Array) -> Tree:
+    def chunk(first: Array, width: int) -> Tree:
         return _together(
             solve, args, lambda leaf: lax.dynamic_slice_in_dim(leaf, first, width), width
         )
+
+    return _in_chunks(chunk, count, widest, batch_range if on_cpu else None)
+
+
+def _in_chunks(
+    chunk: Callable[[Array, int], Tree], count: int, widest: int, batch_range: Array | None
+) -> Tree:
+    """Joins the results of `chunk(first, width)`. Chunks outside `batch_range` give zeros."""
+    chunks = -(-count // widest)
+    width = -(-count // chunks)
 
     # JAX moves a slice that would overrun back inside, so one program serves the last chunk too.
     def fill(number: Array, results: Tree) -> Tree:
         def place(old: Array, new: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(old, new, number * width, 0)
 
-        return jax.tree.map(place, results, chunk(number * width))
+        return jax.tree.map(place, results, chunk(number * width, width))
 
-    shapes = jax.eval_shape(chunk, 0)
+    shapes = jax.eval_shape(lambda first: chunk(first, width), 0)
     blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
-    if on_cpu and batch_range is not None:
-        first, stop = batch_range[0]
-        return fori_loop(first // width, -(-stop // width), fill, blank)
-    return fori_loop(0, chunks, fill, blank)
+    if batch_range is None:
+        return fori_loop(0, chunks, fill, blank)
+    first, stop = batch_range[0]
+    return fori_loop(first // width, -(-stop // width), fill, blank)
 
 
 def map_problems(solve: Solve, args: Tree, batch_range: Array | None) -> Tree:
@@ -112,3 +122,20 @@ def map_problems(solve: Solve, args: Tree, batch_range: Array | None) -> Tree:
         return (_in_lockstep if in_lockstep() else _in_turn)(solve, args, batch_range)
     result = as_one_kernel(solve, _gathered(args, lambda leaf: leaf))
     return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def map_natively(solve: Solve, args: Tree, batch_range: Array | None) -> Tree:
+    """`map_problems` for one CPU, with its loops compiled to native functions where they can be."""
+    run = functools.partial(with_native_loops, functools.partial(map_problems, solve))
+    count, widest = batch_length(args), widest_native_batch(args)
+    if widest is None or not isinstance(count, int) or count <= widest:
+        return run(args, batch_range)
+
+    def chunk(first: Array, width: int) -> Tree:
+        def part(leaf: Array) -> Array:
+            return leaf if is_shared(leaf) else lax.dynamic_slice_in_dim(leaf, first, width)
+
+        within = None if batch_range is None else batch_range - jnp.minimum(first, count - width)
+        return run(jax.tree.map(part, args), within)
+
+    return _in_chunks(chunk, count, widest, batch_range)

@@ -93,7 +93,7 @@ def test_loops_are_marked_as_native_on_the_releases_that_need_it():
 
     _, minor, patch = jaxlib.version.__version_info__
     assert marked(5, 20, 3) == (minor == 10 or (minor == 12 and patch >= 2))
-    assert marked(5, 2000, 3) == (minor == 10)
+    assert marked(5, 4000, 12) == (minor == 10)
 
 
 @pytest.mark.parametrize("dim", [2, 4, 12])

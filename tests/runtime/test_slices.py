@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxgeom as jg
-from jaxgeom.runtime import execute, programs, slices
+from jaxgeom.runtime import execute, programs, schedule, slices
 from jaxgeom.runtime.devices import callers_target
 from jaxgeom.runtime.plan import plan_of
 from tests import families
@@ -117,3 +117,17 @@ def test_new_labels_compile_nothing(compiled):
         assert (distances <= balls.radius[labels] * (1 + 1e-14)).all()
         assert balls.ok[np.unique(labels)].all() and len(compiled) <= 1
         centers = balls.center
+
+
+@pytest.mark.parametrize("widest", [1, 4, 11])
+@pytest.mark.parametrize("wanted", [None, (0, 11), (0, 2), (3, 9), (9, 11)], ids=str)
+def test_chunks_of_a_native_loop_solve_the_wanted_problems_and_no_others(
+    monkeypatch, widest, wanted
+):
+    monkeypatch.setattr(schedule, "widest_native_batch", lambda _: widest)
+    own, shared = RNG.normal(size=(11, 3)), RNG.normal(size=(1, 3))
+    batch_range = wanted and jnp.array([wanted], "int32")
+    run = jax.jit(lambda *args: schedule.map_natively(lambda pair: pair[0] * pair[1], *args))
+    found, (first, stop) = np.asarray(run((own, shared), batch_range)), wanted or (0, 11)
+    np.testing.assert_array_equal(found[first:stop], (own * shared)[first:stop])
+    assert not found[:first].any() and not found[stop:].any()
