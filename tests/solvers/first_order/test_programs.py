@@ -121,6 +121,20 @@ def test_accelerated_proves_badly_conditioned_polyhedra(shape):
         check_inscribed(A[i], b[i], jax.tree.map(lambda field, i=i: field[i], balls), 1e-3)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+def test_accelerated_proves_flat_polyhedra_through_the_origin(dtype):
+    """The origin is an optimal centre, and has no rounding that would allow a gap."""
+    rng, problems = np.random.default_rng(0), []
+    for pinned, turned, _ in itertools.product([1, 3], [False, True], range(8)):
+        A, b = families.boxed(rng, 64, 6)
+        b[:pinned] = b[6 : 6 + pinned] = 0
+        problems.append((A @ families.rotation(rng, 6) if turned else A, b))
+    A, b = map(dtype, zip(*problems, strict=True))
+    balls = jg.max_inscribed_ball(A, b, method="accelerated", max_steps=2000)
+    assert balls.ok.all() and not balls.radius.any()
+    assert (np.einsum("pij,pj->pi", A, balls.center) <= b + 16 * np.finfo(dtype).eps).all()
+
+
 @pytest.mark.parametrize("shape", [(256, 8), pytest.param((700, 28), marks=pytest.mark.slow)])
 def test_accelerated_proves_sampled_polytopes_in_float32(shape):
     drawn = itertools.islice(structured.sampled(np.random.default_rng(0), *shape), 24)
