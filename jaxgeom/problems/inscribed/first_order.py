@@ -18,13 +18,13 @@ from jaxgeom.backends.loops import choose, when
 from jaxgeom.inputs.options import Options
 from jaxgeom.linalg import matrices
 from jaxgeom.linalg.dense import dot, norm
-from jaxgeom.linalg.floats import eps, quotient, tiny
+from jaxgeom.linalg.floats import quotient, tiny
 from jaxgeom.linalg.weights import on_simplex
 from jaxgeom.problems.inscribed import dual_feasibility
 from jaxgeom.problems.inscribed.bound import aspect_bound, dual_of
-from jaxgeom.problems.inscribed.rounding import escapes, first_order_floor
+from jaxgeom.problems.inscribed.rounding import escapes, first_order_floor, norm_floor
 from jaxgeom.problems.polyhedra.normalise import Faces, length_scale
-from jaxgeom.solvers.verdict import FLOOR, Solution
+from jaxgeom.solvers.verdict import Solution
 
 Carry = TypeVar("Carry")
 
@@ -163,7 +163,7 @@ def _check(faces: Faces, options: Options, s: Search, estimate: Estimate) -> Sea
     sharpened = s._replace(mu=jnp.maximum(s.mu * shrinkage, floor / 16 + tiny(x)))
     advanced = choose(conclusive, _begin_projection(faces, s, y, slack, wanted), sharpened)
     # A flat polyhedron through the origin leaves `wanted` at zero, but the steps round as `x` does.
-    reachable = jnp.maximum(wanted, jnp.where(best.radius == 0, FLOOR * eps(x) * norm(x), 0))
+    reachable = jnp.maximum(wanted, jnp.where(best.radius == 0, norm_floor(x), 0))
     after_ascent = choose(_has_converged(s, slack, mean, infeasibility, reachable), advanced, s)
     resumed = s._replace(
         phase=jnp.int32(_ASCENDING),

@@ -33,12 +33,17 @@ def weighted_floor(weights: Array, magnitudes: Array) -> Array:
     return dot(FLOOR * weights, eps(magnitudes) * magnitudes) + tiny(magnitudes)
 
 
+def norm_floor(x: Array) -> Array:
+    """`16 eps |x|`: the rounding left by steps or rotations that mix all the variables."""
+    return FLOOR * eps(x) * norm(x)
+
+
 def first_order_floor(faces: Faces, x: Array, weights: Array) -> Array:
     """The gap at `x` that a first-order method need not, or cannot, get below."""
     floor = weighted_floor(weights, slack_magnitudes(faces, x))
     # Rows through the origin have no rounding of their own, but such a method's steps do.
     through_origin = dot(weights, offset_magnitudes(faces)) <= eps(x) * norm(x)
-    return jnp.where(through_origin, jnp.maximum(floor, FLOOR * eps(x) * norm(x)), floor)
+    return jnp.where(through_origin, jnp.maximum(floor, norm_floor(x)), floor)
 
 
 def clearance(slack: Array, magnitudes: Array) -> Array:
@@ -60,7 +65,7 @@ def escapes(faces: Faces, products: Array, x: Array) -> Array:
 
 def tidied(faces: Faces, x: Array) -> Array:
     """`x` with zeros for the tiny entries that a rotation leaves, if only they keep it outside."""
-    tidy = jnp.where(jnp.abs(x) > FLOOR * eps(x) * norm(x), x, 0)
+    tidy = jnp.where(jnp.abs(x) > norm_floor(x), x, 0)
     before, after = (
         least(clearance(slacks(faces, z), slack_magnitudes(faces, z))) >= 0 for z in (x, tidy)
     )
